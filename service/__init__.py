@@ -1,0 +1,1 @@
+"""HTTP and the command line. Not a public Python API."""

@@ -1,0 +1,1 @@
+"""Jobs, their evaluation and the numerics. Not a public Python API."""

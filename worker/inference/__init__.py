@@ -1,0 +1,1 @@
+"""Pure numerics: no HTTP, Redis, Pydantic or clock."""
