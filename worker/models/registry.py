@@ -6,11 +6,12 @@ from typing import Any, Self
 
 from worker.models.meta_analysis import EIGHT_SCHOOLS
 from worker.models.model import BoundModel, DataError, Model, ModelInfo
+from worker.models.paper_examples import PAPER_EXAMPLES
 from worker.models.plugins import PluginError, load_plugins
 
 __all__ = ["PluginError", "Registry", "UnknownModelError"]
 
-BUILT_IN = (EIGHT_SCHOOLS,)
+BUILT_IN = (EIGHT_SCHOOLS, *PAPER_EXAMPLES)
 
 
 class UnknownModelError(Exception):

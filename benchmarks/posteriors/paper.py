@@ -1,0 +1,33 @@
+"""The exact marginals of the paper's examples, as scipy's distributions."""
+
+from typing import Any
+
+from scipy import stats
+
+from worker.models.paper_examples import FACTORS, GAMMA_PRIORS, Beta, Factor, Gamma
+
+
+def exact_marginals(model: str) -> list[Any]:
+    """One for each parameter, with `pdf`, `cdf`, `icdf`, `mean` and `standard_deviation`."""
+    return [_distribution(factor) for factor in FACTORS[model]]
+
+
+def gamma_priors(dimension: int) -> list[dict[str, Any]]:
+    """The priors of `gamma-10d` or `gamma-12d`, as the `weights` option of `box` takes them."""
+    return [
+        {"family": "gamma", "shape": prior.shape, "rate": prior.rate}
+        for prior in GAMMA_PRIORS[:dimension]
+    ]
+
+
+def _distribution(factor: Factor) -> Any:
+    if isinstance(factor, Gamma):
+        return _Gamma(a=factor.shape) / factor.rate
+    if isinstance(factor, Beta):
+        return _Beta(a=factor.a, b=factor.b)
+    humps = [stats.Normal(mu=centre, sigma=factor.sd) for centre in (factor.left, factor.right)]
+    return stats.Mixture(humps, weights=[factor.weight, 1 - factor.weight])
+
+
+_Gamma = stats.make_distribution(stats.gamma)
+_Beta = stats.make_distribution(stats.beta)
