@@ -6,7 +6,8 @@ from typing import Literal
 
 from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt
 
-from worker.settings import MIB, Words, WorkerSettings
+from worker.limits import MIB
+from worker.settings import Words, WorkerSettings
 
 # Each worker holds about 100 MiB, so a large machine is filled only on request.
 _MOST_DEFAULT_WORKERS = 4
@@ -27,6 +28,10 @@ class ServeSettings(WorkerSettings):
     """Worker processes; by default one for each core, up to 4. 0 is the API alone."""
     api_keys: Words = Field((), repr=False)
     """Keys that clients must give, with commas. Each sees only its own jobs and models."""
+    max_waiting_jobs: PositiveInt = 10_000
+    """Most jobs of one API key that have not ended."""
+    max_named_models: PositiveInt = 1000
+    """Most callbacks that one API key names."""
     pull_lease_seconds: PositiveFloat = 30
     """The least time for which a claimed batch is not offered again."""
     data_dir: Path = Field(default_factory=_default_data_dir)

@@ -5,7 +5,8 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator, Field, PositiveFloat, PositiveInt
 from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 
-MIB = 2**20
+from worker.limits import MIB, Limits
+
 DAY = 86_400
 
 
@@ -19,9 +20,7 @@ Words = Annotated[tuple[str, ...], NoDecode, BeforeValidator(_split_commas)]
 """A list that is written with commas in a flag or a variable."""
 
 
-class Limits(BaseSettings):
-    """Sizes past which a request or a reply is refused. The API and the workers share them."""
-
+class WorkerSettings(BaseSettings, Limits):
     model_config = SettingsConfigDict(
         env_prefix="MARGINALD_",
         env_ignore_empty=True,
@@ -30,41 +29,22 @@ class Limits(BaseSettings):
         use_attribute_docstrings=True,
     )
 
-    max_parameters: PositiveInt = 100
-    """Parameters of one job."""
-    max_evaluations: PositiveInt = 2**22
-    """Evaluations of one job."""
-    max_latents: PositiveInt = 10_000
-    """Latents and derived quantities of one job, together."""
-    max_job_bytes: PositiveInt = 1024 * MIB
-    """Bytes of evaluations that one job stores."""
-    max_body_bytes: PositiveInt = 16 * MIB
-    """Bytes of a request, or of a callback's reply once decompressed."""
-    max_json_depth: PositiveInt = 32
-    """Nesting of JSON."""
-    max_waiting_jobs: PositiveInt = 10_000
-    """Jobs of one API key that have not ended."""
-    max_named_models: PositiveInt = 1000
-    """Callbacks that one API key has named."""
-    retention_seconds: PositiveFloat = 7 * DAY
-    """How long an ended job is kept, and how long a pull job waits for a client."""
-
-
-class WorkerSettings(Limits):
     redis_url: str | None = Field(None, repr=False)
     """The Redis or Valkey server, as redis://, rediss:// or unix://."""
     allow_callbacks: Words = ()
     """Private hosts and networks that callbacks and webhooks may reach, with commas."""
     models: Words = ()
     """An operator's models, each as module:name, with commas."""
+    max_job_bytes: PositiveInt = 1024 * MIB
+    """Most bytes of evaluations that one job stores."""
+    retention_seconds: PositiveFloat = 7 * DAY
+    """How long an ended job is kept, and how long a pull job waits for a client."""
     jobs_per_worker: PositiveInt = 128
     """Jobs that one worker holds at once, nearly all of them waiting for answers."""
     lease_seconds: PositiveFloat = 10
     """Silence after which a worker's jobs go to another worker."""
     max_attempts: PositiveInt = 4
     """Workers that a job may lose in a row, with no progress, before it fails."""
-    retry_seconds: PositiveFloat = 120
-    """How long a callback that has answered before may be down before its job fails."""
     park_seconds: PositiveFloat = 10
     """Time without a client after which a pull job frees its worker."""
     webhook_retry_seconds: PositiveFloat = DAY
