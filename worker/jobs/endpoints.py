@@ -16,7 +16,7 @@ from pydantic import (
 )
 
 from worker.jobs.fields import (
-    Integer,
+    Count,
     Number,
     RequestError,
     RequestModel,
@@ -106,12 +106,11 @@ class Callback(RequestModel):
     shorthand = "url"
 
     url: Url = Field(repr=False, description="Its user, password and query are never shown.")
-    batch_size: Integer | None = Field(
+    batch_size: Count | None = Field(
         default=None,
-        ge=1,
         description="Most points in a request. Below it, batches size themselves to the speed.",
     )
-    concurrency: Integer = Field(default=1, ge=1, description="Requests to keep open at once.")
+    concurrency: Count = Field(default=1, description="Requests to keep open at once.")
     timeout: Number = Field(
         default=600, gt=0, le=86_400, description="Seconds that one request may take."
     )

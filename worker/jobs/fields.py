@@ -10,7 +10,7 @@ from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Annotated, Any, ClassVar, Self
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, model_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
 from worker.tolerant import as_list, is_absent, is_empty, quoted, read_number, suggestion, unbox
 
@@ -88,8 +88,12 @@ def one_of(choices: Collection[str]) -> BeforeValidator:
 
 Unboxed = BeforeValidator(unbox)
 Listed = BeforeValidator(read_list)
-Number = Annotated[float, BeforeValidator(read_finite)]
-Integer = Annotated[int, BeforeValidator(read_integer)]
+# A range reaches the schema only if it stands before these in `Annotated`.
+Finite = BeforeValidator(read_finite)
+Whole = BeforeValidator(read_integer)
+Number = Annotated[float, Finite]
+Integer = Annotated[int, Whole]
+Count = Annotated[int, Field(ge=1), Whole]
 Text = Annotated[str, Unboxed]
 
 

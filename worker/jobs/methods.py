@@ -8,11 +8,13 @@ from pydantic import BeforeValidator, Field
 from worker.inference.box.options import Anova, BoxOptions, Fit, PointSet, Scatter, Support
 from worker.inference.box.priors import Prior
 from worker.jobs.fields import (
+    Count,
     Integer,
     Listed,
     Number,
     RequestError,
     RequestModel,
+    Whole,
     naming,
     one_of,
     read_choice,
@@ -85,10 +87,8 @@ class AdaptiveMethod(RequestModel):
     """Points that are low-discrepancy under the posterior itself, until the tolerance is met."""
 
     name: Literal["adaptive"]
-    starts: Integer | None = Field(
+    starts: Annotated[int, Field(ge=1, le=MOST_STARTS), Whole] | None = Field(
         default=None,
-        ge=1,
-        le=MOST_STARTS,
         description="Places from which to search for modes. Raise it if there may be several.",
     )
 
@@ -102,7 +102,7 @@ class BoxMethod(RequestModel):
     """One set of points over a box that holds the mass, and a fit along each axis."""
 
     name: Literal["box"]
-    points: Integer | None = Field(default=None, ge=1, description="Points, over all shifts.")
+    points: Count | None = Field(default=None, description="Points, over all shifts.")
     nodes: Integer | None = Field(
         default=None, description="Nodes on each axis of a grid, or slices or bins on each axis."
     )

@@ -12,12 +12,13 @@ from worker.inference.box.options import BoxOptions, check_options
 from worker.jobs.endpoints import Callback, CallbackField, WebhookField
 from worker.jobs.fields import (
     LARGEST_EXACT_INTEGER,
-    Integer,
-    Number,
+    Count,
+    Finite,
     RequestError,
     RequestModel,
     Text,
     Unboxed,
+    Whole,
     naming,
 )
 from worker.jobs.methods import AdaptiveMethod, BoxMethod, Method
@@ -45,13 +46,15 @@ def _strict_json(context: Any) -> Any:
 
 
 Tolerance = Annotated[
-    Number, Field(gt=0, lt=1, description="The worst CDF error wanted in any marginal.")
+    float, Field(gt=0, lt=1, description="The worst CDF error wanted in any marginal."), Finite
 ]
 Evaluations = Annotated[
-    Integer | None,
-    Field(ge=1, description="A budget. It is 200,000 for `adaptive` if absent."),
+    Count | None, Field(description="A budget. It is 200,000 for `adaptive` if absent.")
 ]
-Seconds = Annotated[Number | None, Field(gt=0, le=_YEAR, description="A budget of running time.")]
+Seconds = Annotated[
+    Annotated[float, Field(gt=0, le=_YEAR), Finite] | None,
+    Field(description="A budget of running time."),
+]
 Label = Annotated[Text | None, Field(max_length=1000, description="Free text, for your own use.")]
 Context = Annotated[
     Any, AfterValidator(_strict_json), Field(description="Small JSON to send with every batch.")
@@ -95,10 +98,8 @@ class JobRequest(RequestModel):
     tolerance: Tolerance = 0.01
     max_evaluations: Evaluations = None
     max_seconds: Seconds = None
-    seed: Integer | None = Field(
+    seed: Annotated[int, Field(ge=0, le=LARGEST_EXACT_INTEGER), Whole] | None = Field(
         default=None,
-        ge=0,
-        le=LARGEST_EXACT_INTEGER,
         description="The same request and seed give the same numbers. Drawn if absent.",
     )
     webhook: WebhookField | None = Field(
