@@ -6,9 +6,9 @@ from worker.errors import JobError
 from worker.inference.estimate import Notice
 from worker.inference.problem import Array, BudgetSpentError, Problem, Values
 
-# Models write -1e300, -DBL_MAX or -FLT_MAX for zero density. No real log density is this low,
-# and differences of such numbers would overflow.
-_STAND_IN_FOR_ZERO = -1e30
+# Models write -1e300 or -DBL_MAX for zero density. No real log density is this low, and
+# differences of such numbers would overflow.
+_STAND_IN_FOR_ZERO = -1e150
 
 
 class Density:

@@ -1,0 +1,165 @@
+"""Climb to a mode by Newton and quasi-Newton steps, a whole stencil or line at a time."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from worker.inference.locate.batching import Search
+from worker.inference.locate.stencil import Stencil, measure_axes, measure_pairs
+from worker.inference.problem import Array
+
+_MOST_STEPS = 80
+# One full Hessian costs as much as d/4 gradients, so that many steps pass between two.
+_GRADIENTS_PER_HESSIAN = 4
+# Differences cannot resolve a curvature below this fraction of the largest; the next stencil will.
+_FLATTEST = 1e-4
+_LINE = np.array([0.35, 1.0, 2.5])
+_LINE_EXTENSIONS = 6
+# In a funnel the height rises for ever while the mass falls. The climb ends this many nats of mass
+# below the best place that it passed.
+_MASS_LOST = 3.0
+# Steps that gain less than this many drops are slow, and this many in a row end the climb.
+_SLOW_GAIN = 0.2
+_SLOW_STEPS = 3
+# A spread beyond this is no scale at all: the check of the tails takes over.
+_RUNAWAY = 1e60
+
+
+@dataclass(frozen=True)
+class Mode:
+    """A place and the normal that fits there: `root @ root.T` is its covariance."""
+
+    location: Array
+    height: float
+    root: Array
+
+    @property
+    def log_mass(self) -> float:
+        """Laplace's estimate, less the constant."""
+        return self.height + float(np.linalg.slogdet(self.root)[1])
+
+    def distance(self, points: Array) -> Array:
+        """Of (..., d) points, in standard deviations."""
+        spread = np.linalg.norm(self.root, axis=1)
+        whitening = np.linalg.pinv(self.root / spread[:, None], rcond=1e-15)
+        return np.asarray(np.linalg.norm((points - self.location) / spread @ whitening.T, axis=-1))
+
+
+@dataclass(frozen=True)
+class Footing:
+    """How finely to climb: stencils bend by `drop`, or more where the values are too coarse."""
+
+    drop: float
+    noise: float
+    precision: float
+
+    def drop_at(self, height: float) -> float:
+        return max(self.drop, 10 * self.noise, 300 * self.precision * abs(height))
+
+
+def climb(
+    start: Mode,
+    footing: Footing,
+    give_up: Callable[[Mode, float], bool],
+    informed: bool = False,
+) -> Search[Mode | None]:
+    """Climb from `start`, whose `root` is a first guess at the scales.
+
+    `give_up` sees each new place and the gain that led to it, and may end the climb with None.
+    `informed` says that the guess comes from a mode, so that its directions are worth trying.
+    """
+    here, best = start, None
+    interval = max(1, len(start.location) // _GRADIENTS_PER_HESSIAN)
+    age = 0 if informed else interval - 2
+    last: tuple[Array, Stencil] | None = None
+    slow_steps = 0
+    for _ in range(_MOST_STEPS):
+        drop = footing.drop_at(here.height)
+        stencil = yield from measure_axes(here.location, here.height, here.root * drop**0.5, drop)
+        if np.abs(stencil.steps).max() > _RUNAWAY:
+            return replace(here, root=stencil.steps)
+        curvature = _secant_curvature(stencil, drop, last)
+        whitening, step = _newton(curvature, stencil, drop)
+        age += 1
+        if fresh := age >= interval or stencil.slope @ step < drop or slow_steps > 0:
+            curvature = yield from measure_pairs(here.location, here.height, stencil)
+            whitening, step = _newton(curvature, stencil, drop)
+            age = 0
+        here = replace(here, root=stencil.steps @ whitening)
+        concave = fresh and np.linalg.eigvalsh(curvature)[0] > -drop / 100
+        if concave and stencil.slope @ step < drop / 2:
+            return here
+        if fresh and (best is None or here.log_mass > best.log_mass):
+            best = here
+        if fresh and best is not None and _sinking(here, best):
+            return best
+
+        location, height = yield from _line_search(here, stencil, stencil.steps @ step)
+        gain = height - here.height
+        slow_steps = slow_steps + 1 if gain < _SLOW_GAIN * drop else 0
+        last = (location - here.location, stencil)
+        here = Mode(location, height, here.root)
+        if give_up(here, gain):
+            return None
+        if slow_steps >= _SLOW_STEPS or (fresh and gain == 0):
+            break
+    return here
+
+
+def _sinking(here: Mode, best: Mode) -> bool:
+    """Whether the climb is going down a funnel: higher, yet with less mass."""
+    shrunk = np.linalg.svd(np.linalg.lstsq(best.root, here.root)[0], compute_uv=False)
+    return bool(
+        here.log_mass < best.log_mass - _MASS_LOST
+        and here.height > best.height + _MASS_LOST
+        and shrunk[-1] < 0.01
+    )
+
+
+def _secant_curvature(stencil: Stencil, drop: float, last: tuple[Array, Stencil] | None) -> Array:
+    """The measured bends, with a BFGS update from the last move (Coope 1989)."""
+    curvature = np.diag(np.maximum(np.abs(stencil.bend), drop * _FLATTEST))
+    if last is None:
+        return curvature
+    move, before = last
+    units = np.linalg.norm(before.steps, axis=1)[:, None]
+    change_of_basis = np.linalg.lstsq(before.steps / units, stencil.steps / units)[0]
+    s = np.linalg.lstsq(stencil.steps / units, move / units[:, 0])[0]
+    y = before.slope @ change_of_basis - stencil.slope
+    bent = curvature @ s
+    # A secant much stiffer than the bends here belongs to the ground left behind.
+    if not 0 < s @ y < 4 * (s @ bent):
+        return curvature
+    return np.asarray(curvature - np.outer(bent, bent) / (s @ bent) + np.outer(y, y) / (s @ y))
+
+
+def _newton(curvature: Array, stencil: Stencil, drop: float) -> tuple[Array, Array]:
+    """A whitening basis and Newton's step, with each curvature taken by its size alone."""
+    unit = np.sqrt(np.maximum(np.abs(np.diag(curvature)), drop / 100))
+    values, vectors = np.linalg.eigh(curvature / np.outer(unit, unit))
+    whitening = vectors / np.sqrt(np.maximum(np.abs(values), _FLATTEST)) / unit[:, None]
+    slope = np.where(stencil.walled, np.maximum(stencil.slope, 0.0), stencil.slope)
+    return whitening, whitening @ (whitening.T @ slope)
+
+
+def _line_search(here: Mode, stencil: Stencil, step: Array) -> Search[tuple[Array, float]]:
+    """The highest point along `step`, or of the stencil if that is higher."""
+    lengths = np.r_[0.0, _LINE]
+    heights = np.r_[here.height, (yield here.location + np.outer(_LINE, step))]
+    for extension in range(_LINE_EXTENSIONS):
+        top = lengths[np.argmax(heights)]
+        factors = 2.5 ** (np.arange(1, 4) * (1 + extension))
+        if top == lengths.max():
+            more = top * factors
+        elif (
+            top == 0 and lengths[1:].min() * np.abs(np.linalg.lstsq(here.root, step)[0]).max() > 0.1
+        ):
+            more = lengths[1:].min() / factors
+        else:
+            break
+        lengths = np.r_[lengths, more]
+        heights = np.r_[heights, (yield here.location + np.outer(more, step))]
+    points = here.location + np.vstack([np.outer(lengths, step), stencil.steps.T])
+    heights = np.r_[heights, stencil.ahead]
+    return points[np.argmax(heights)], float(heights.max())
