@@ -61,12 +61,12 @@ class Footing:
 def climb(
     start: Mode,
     footing: Footing,
-    give_up: Callable[[Mode, float], bool],
+    give_up: Callable[[Mode], bool],
     informed: bool = False,
 ) -> Search[Mode | None]:
     """Climb from `start`, whose `root` is a first guess at the scales.
 
-    `give_up` sees each new place and the gain that led to it, and may end the climb with None.
+    `give_up` sees each new place, and may end the climb with None.
     `informed` says that the guess comes from a mode, so that its directions are worth trying.
     """
     here, best = start, None
@@ -100,7 +100,7 @@ def climb(
         slow_steps = slow_steps + 1 if gain < _SLOW_GAIN * drop else 0
         last = (location - here.location, stencil)
         here = Mode(location, height, here.root)
-        if give_up(here, gain):
+        if give_up(here):
             return None
         if slow_steps >= _SLOW_STEPS or (fresh and gain == 0):
             break

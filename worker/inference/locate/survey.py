@@ -138,7 +138,7 @@ class Survey:
         before = np.maximum.accumulate(np.vstack([heights, line]))[:-1]
         return np.asarray((line < before - self.footing.drop_at(self._found[0].height)).any(axis=0))
 
-    def _give_up(self, place: Mode, gain: float) -> bool:
+    def _give_up(self, place: Mode) -> bool:
         if self._highest is None or place.height > self._highest.height:
             self._highest = place
         return bool(self._in_basin(place.location[None], np.array([place.height]))[0])
