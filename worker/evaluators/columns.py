@@ -18,7 +18,7 @@ class ReplyError(JobError):
         super().__init__("callback_reply", detail)
 
 
-def conform(values: Values, parameter_names: Sequence[str], like: Values | None) -> Values:
+def _conform(values: Values, parameter_names: Sequence[str], like: Values | None) -> Values:
     """Check a batch's answers, and put their columns in the order of `like`, an earlier batch."""
     alive = np.isfinite(values.log_density)
     if (negative := (values.latent_sd[alive] < 0).any(axis=0)).any():
@@ -38,6 +38,16 @@ def conform(values: Values, parameter_names: Sequence[str], like: Values | None)
         like.derived_names,
         like.latent_names,
     )
+
+
+def settle(
+    values: Values, parameter_names: Sequence[str], like: Values | None
+) -> tuple[Values, Values | None]:
+    """A batch as it is stored, and the job's columns: those of the first batch with any density."""
+    values = _conform(values, parameter_names, like)
+    if like is None and not np.isfinite(values.log_density).any():
+        return Values.plain(values.log_density), None
+    return values, values.take(np.arange(0)) if like is None else like
 
 
 def _check_names(names: Sequence[str]) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from worker.errors import JobError
 from worker.evaluators.source import Checkpoint, Keep
-from worker.inference.problem import Array, Values
+from worker.inference.problem import Array, Values, describe
 from worker.models.model import BoundModel
 from worker.models.plugins import crash
 
@@ -108,8 +108,7 @@ class InProcessSource:
             )
 
     def _describe(self, point: Array) -> str:
-        pairs = zip(self._model.parameters, point, strict=True)
-        return ", ".join(f"{parameter['name']} = {value:.9g}" for parameter, value in pairs)
+        return describe([parameter["name"] for parameter in self._model.parameters], point)
 
 
 def _wrong(returned: str, wanted: str) -> JobError:

@@ -4,7 +4,7 @@ import numpy as np
 
 from worker.errors import JobError
 from worker.inference.estimate import Notice
-from worker.inference.problem import Array, BudgetSpentError, Problem, Values
+from worker.inference.problem import Array, BudgetSpentError, Problem, Values, describe
 
 # Models write -1e300 or -DBL_MAX for zero density. No real log density is this low, and
 # differences of such numbers would overflow.
@@ -51,8 +51,7 @@ class Density:
         )
 
     def describe(self, point: Array) -> str:
-        pairs = zip(self.problem.names, point, strict=True)
-        return ", ".join(f"{name} = {value:.9g}" for name, value in pairs)
+        return describe(self.problem.names, point)
 
     def warnings(self) -> list[Notice]:
         if not self._nan_count:

@@ -12,6 +12,11 @@ Indices = NDArray[np.intp]
 Mask = NDArray[np.bool_]
 
 
+def describe(names: Sequence[str], point: Array) -> str:
+    """A point, for a message."""
+    return ", ".join(f"{name} = {value:.9g}" for name, value in zip(names, point, strict=True))
+
+
 @dataclass(frozen=True)
 class Values:
     """A model's answers at n points.
@@ -35,13 +40,23 @@ class Values:
 
     @classmethod
     def join(cls, parts: Sequence[Self]) -> Self:
+        """Parts from before the model first gave any density have no columns, and get NaN."""
+        widest = max(parts, key=lambda part: len(part.derived_names) + len(part.latent_names))
+
+        def stacked(field: str) -> Array:
+            width = getattr(widest, field).shape[1]
+            blocks = [getattr(part, field) for part in parts]
+            return np.concatenate(
+                [b if b.shape[1] == width else np.full((len(b), width), np.nan) for b in blocks]
+            )
+
         return cls(
             np.concatenate([part.log_density for part in parts]),
-            np.concatenate([part.derived for part in parts]),
-            np.concatenate([part.latent_mean for part in parts]),
-            np.concatenate([part.latent_sd for part in parts]),
-            parts[0].derived_names,
-            parts[0].latent_names,
+            stacked("derived"),
+            stacked("latent_mean"),
+            stacked("latent_sd"),
+            widest.derived_names,
+            widest.latent_names,
         )
 
     def take(self, rows: Indices | Mask | slice) -> "Values":

@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal, get_args
 
 from pydantic import BeforeValidator, Field
 
+from worker.inference.adaptive.options import AdaptiveOptions
 from worker.inference.box.options import Anova, BoxOptions, Fit, PointSet, Scatter, Support
 from worker.inference.box.priors import Prior
 from worker.jobs.fields import (
@@ -92,9 +93,7 @@ class AdaptiveMethod(RequestModel):
         description="Places from which to search for modes. Raise it if there may be several.",
     )
 
-    def options(self) -> Any:
-        from worker.inference.adaptive.options import AdaptiveOptions
-
+    def options(self) -> AdaptiveOptions:
         return AdaptiveOptions(starts=self.starts)
 
 

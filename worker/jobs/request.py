@@ -67,8 +67,8 @@ class JobRequest(RequestModel):
     model_config = ConfigDict(
         json_schema_extra={
             "examples": [
-                {"model": "eight_schools", "seed": 1},
-                {"model": "eight_schools", "method": {"name": "box", "points": 4096}, "seed": 1},
+                {"model": "eight-schools", "seed": 1},
+                {"model": "eight-schools", "method": {"name": "box", "points": 4096}, "seed": 1},
                 {"callback": _EXAMPLE_CALLBACK, "parameters": _EXAMPLE_PARAMETERS},
                 {"pull": True, "parameters": _EXAMPLE_PARAMETERS},
             ]
@@ -118,9 +118,6 @@ class JobRequest(RequestModel):
         if self.model is None and self.parameters is None:
             raise RequestError("parameters", 'List them, like [{"name": "sigma", "lower": 0}].')
         return self
-
-    def options(self) -> Any:
-        return self.method.options()
 
     def admitted(self, limits: Limits, parameters: Sequence[Parameter] | None = None) -> Self:
         """The request as it will run, with parameters, budget and seed all filled in.

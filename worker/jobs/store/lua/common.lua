@@ -1,0 +1,138 @@
+-- The stored format, and what the other files share. They are joined into one script, whose
+-- first argument names a function in `ops`. PREFIX holds the format's version.
+--
+-- A full Redis refuses a script only if its first write can take memory. So what must work when
+-- it is full starts with a removal, and what must be refused starts with an addition.
+
+local call = redis.call
+local ops = {}
+
+-- The server's clock is the only one, so machines need not agree. Times are in milliseconds.
+local clock = call('TIME')
+local now = clock[1] * 1000 + math.floor(clock[2] / 1000)
+
+-- Sorted sets, scored by time. A job that has not ended is in exactly one of QUEUE and LEASES.
+local QUEUE = PREFIX .. 'queue' -- job: when it may be claimed
+local LEASES = PREFIX .. 'leases' -- job: when its worker is given up for lost
+local WEBHOOKS = PREFIX .. 'webhooks' -- job: when its webhook is next tried
+local EXPIRY = PREFIX .. 'expiry' -- "job owner": when it leaves its owner's list
+local WORKERS = PREFIX .. 'workers' -- worker: when it is given up for lost
+local COUNTS = PREFIX .. 'counts' -- a hash of metrics
+
+local function job(id) return PREFIX .. 'job:' .. id end
+local function part(id, name) return job(id) .. ':' .. name end
+local function owned(owner, name) return PREFIX .. 'owner:' .. owner .. ':' .. name end
+
+local JOB_FIELDS = {
+  'status', 'source', 'model', 'seed', 'label', 'refines', 'created_at', 'started_at', 'ended_at',
+  'expires_at', 'stage', 'parked', 'evaluations', 'cdf_error', 'converged', 'error', 'delivery',
+}
+
+local function get(id, field) return call('HGET', job(id), field) end
+
+-- The job as its owner sees it: names and values in turn.
+local function view(id, with_summary)
+  local shown = {'id', id, 'summary', with_summary and get(id, 'summary')}
+  for i, value in ipairs(call('HMGET', job(id), unpack(JOB_FIELDS))) do
+    table.insert(shown, JOB_FIELDS[i])
+    table.insert(shown, value)
+  end
+  return shown
+end
+
+-- The members of a sorted set whose time has come.
+local function due(key, most) return call('ZRANGEBYSCORE', key, '-inf', now, 'LIMIT', 0, most) end
+
+-- News only wakes those who wait; they also look for themselves now and then.
+local function tell(audience, news, id) call('PUBLISH', PREFIX .. audience, news .. ' ' .. id) end
+
+local function count(id, name, amount)
+  call('HINCRBYFLOAT', COUNTS, name, amount)
+  call('PEXPIRE', COUNTS, get(id, 'retention'))
+end
+
+local function enqueue(id, time)
+  call('ZREM', LEASES, id)
+  call('ZADD', QUEUE, time, id)
+  call('HINCRBY', job(id), 'attempt', 1)
+  if time <= now then tell('workers', 'queued', id) end
+end
+
+local function close_round(id)
+  call('DEL', part(id, 'round'), part(id, 'points'), part(id, 'lent'))
+end
+
+-- Take a job from the queue, its worker and its pull clients.
+local function stop(id)
+  call('ZREM', QUEUE, id)
+  call('ZREM', LEASES, id)
+  call('SREM', owned(get(id, 'owner'), 'active'), id)
+  call('HINCRBY', job(id), 'attempt', 1)
+  call('HDEL', job(id), 'parked')
+  call('DEL', part(id, 'probe'))
+  close_round(id)
+  tell('workers', 'ended', id)
+  tell('clients', 'ended', id)
+end
+
+-- The keys that outlive a job's end.
+local function kept_keys(id)
+  local keys = {job(id), part(id, 'journal'), part(id, 'result'), part(id, 'batches')}
+  keys[#keys + 1] = get(id, 'idempotency') or nil
+  return keys
+end
+
+local function finish(id, status)
+  stop(id)
+  local expires_at = now + get(id, 'retention')
+  call('HSET', job(id), 'status', status, 'stage', status, 'ended_at', now)
+  call('HSET', job(id), 'expires_at', expires_at)
+  call('ZADD', EXPIRY, expires_at, id .. ' ' .. get(id, 'owner'))
+  if get(id, 'delivery') then call('ZADD', WEBHOOKS, now, id) end
+  count(id, status, 1)
+  for _, key in ipairs(kept_keys(id)) do call('PEXPIREAT', key, expires_at) end
+end
+
+local function unlist(id, owner)
+  call('ZREM', owned(owner, 'jobs'), id)
+  call('ZREM', EXPIRY, id .. ' ' .. owner)
+  call('ZREM', WEBHOOKS, id)
+end
+
+-- Add an answered batch to the journal. Progress clears the job of having killed its workers.
+local function record(id, entry, rows, columns)
+  call('RPUSH', part(id, 'journal'), entry)
+  if columns ~= '' then call('HSETNX', job(id), 'columns', columns) end
+  call('HINCRBY', job(id), 'evaluations', rows)
+  call('HINCRBY', job(id), 'bytes', #entry)
+  call('HDEL', job(id), 'lost')
+  count(id, 'evaluations', rows)
+  tell('clients', 'progress', id)
+end
+
+-- Entries `first` to `last` of a list, counted from 0, cut short after about 8 MiB.
+local function page(key, first, last)
+  local entries, bytes = {}, 0
+  for i = first, math.min(last, first + 999, call('LLEN', key) - 1) do
+    entries[#entries + 1] = call('LINDEX', key, i)
+    bytes = bytes + #entries[#entries]
+    if bytes > 2 ^ 23 then break end
+  end
+  return entries
+end
+
+-- An operation of the API: another owner's job does not exist.
+local function for_owner(operation)
+  return function(id, owner, ...)
+    if get(id, 'owner') ~= owner then return redis.error_reply('REFUSED job_not_found') end
+    return operation(id, ...)
+  end
+end
+
+-- An operation of a worker: only the newest attempt may read or write.
+local function fenced(operation)
+  return function(id, attempt, ...)
+    if get(id, 'attempt') ~= attempt then return redis.error_reply('REFUSED superseded') end
+    return operation(id, ...)
+  end
+end

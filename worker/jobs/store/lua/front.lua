@@ -1,0 +1,106 @@
+-- What the API does with jobs and named models.
+
+local function inherit(id, parent)
+  call('COPY', part(parent, 'journal'), part(id, 'journal'))
+  call('PERSIST', part(id, 'journal'))
+  call('HSET', job(id), 'refines', parent)
+  for _, field in ipairs({'evaluations', 'bytes', 'columns', 'trusted'}) do
+    local value = get(parent, field)
+    if value then call('HSET', job(id), field, value) end
+  end
+  call('HSETNX', job(id), 'trusted', call('LLEN', part(id, 'journal')))
+end
+
+-- `key` is a digest of the Idempotency-Key, and `fingerprint` of the body that came with it.
+-- The trailing arguments are fields of the job.
+function ops.submit(id, owner, most_waiting, key, fingerprint, parent, ...)
+  local idempotency = owned(owner, 'idempotency:' .. key)
+  local earlier = key ~= '' and call('GET', idempotency)
+  if earlier then
+    if get(earlier, 'fingerprint') == fingerprint then return view(earlier, true) end
+    return redis.error_reply('REFUSED idempotency_key_reused')
+  end
+  if parent ~= '' and get(parent, 'owner') ~= owner then
+    return redis.error_reply('REFUSED job_not_found')
+  end
+  if call('SCARD', owned(owner, 'active')) >= tonumber(most_waiting) then
+    return redis.error_reply('REFUSED too_many_jobs')
+  end
+  call('HSET', job(id), 'owner', owner, 'status', 'queued', 'stage', 'queued', 'created_at', now,
+    'evaluations', 0, 'bytes', 0, ...)
+  if parent ~= '' then inherit(id, parent) end
+  if key ~= '' then
+    call('SET', idempotency, id)
+    call('HSET', job(id), 'idempotency', idempotency, 'fingerprint', fingerprint)
+  end
+  -- Microseconds, so that no two jobs tie and the score can serve as a cursor.
+  call('ZADD', owned(owner, 'jobs'), string.format('%d%06d', clock[1], clock[2]), id)
+  call('SADD', owned(owner, 'active'), id)
+  enqueue(id, now)
+  return view(id)
+end
+
+ops.job = for_owner(function(id) return view(id, true) end)
+
+ops.fields = for_owner(function(id, ...) return call('HMGET', job(id), ...) end)
+
+ops.result_fields = for_owner(function(id, ...)
+  if get(id, 'status') ~= 'succeeded' then return redis.error_reply('REFUSED no_result') end
+  return call('HMGET', part(id, 'result'), ...)
+end)
+
+ops.evaluations = for_owner(function(id, first)
+  return {get(id, 'columns'), page(part(id, 'journal'), tonumber(first), math.huge)}
+end)
+
+-- Returns the cursor of the next page, if there is one, and the jobs.
+function ops.list(owner, before, limit)
+  local found = call('ZREVRANGEBYSCORE', owned(owner, 'jobs'), '(' .. before, '-inf',
+    'WITHSCORES', 'LIMIT', 0, limit + 1)
+  local jobs = {}
+  for i = 1, math.min(#found, 2 * limit), 2 do
+    if call('EXISTS', job(found[i])) == 1 then jobs[#jobs + 1] = view(found[i]) end
+  end
+  return {#found > 2 * limit and string.format('%.0f', found[2 * limit]), jobs}
+end
+
+ops.cancel = for_owner(function(id)
+  if not get(id, 'ended_at') then finish(id, 'cancelled') end
+  return view(id, true)
+end)
+
+ops.delete = for_owner(function(id)
+  stop(id)
+  unlist(id, get(id, 'owner'))
+  return call('UNLINK', unpack(kept_keys(id)))
+end)
+
+function ops.census()
+  local queued = call('ZCOUNT', QUEUE, '-inf', now)
+  return {
+    queued, call('ZCARD', LEASES), call('ZCARD', QUEUE) - queued,
+    call('ZCOUNT', WORKERS, now, '+inf'), call('HGETALL', COUNTS),
+  }
+end
+
+-- An owner's named models last for a year after any of them was written or read.
+local function models(owner)
+  call('PEXPIRE', owned(owner, 'models'), 365 * 86400000)
+  return owned(owner, 'models')
+end
+
+function ops.put_model(owner, name, definition, most)
+  local key = owned(owner, 'models')
+  if call('HEXISTS', key, name) == 0 and call('HLEN', key) >= tonumber(most) then
+    return redis.error_reply('REFUSED too_many_models')
+  end
+  local created = call('HSET', key, name, definition)
+  models(owner)
+  return created
+end
+
+function ops.model(owner, name) return call('HGET', models(owner), name) end
+
+function ops.model_names(owner) return call('HKEYS', models(owner)) end
+
+function ops.delete_model(owner, name) return call('HDEL', models(owner), name) end

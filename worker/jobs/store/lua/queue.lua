@@ -1,0 +1,98 @@
+-- What workers do: claim jobs, keep their leases, write to them, and deliver webhooks.
+
+-- A job whose worker is lost comes first, for it has waited longest.
+function ops.claim(lease, take_over)
+  local lapsed = take_over == '1' and due(LEASES, 1)[1]
+  local id = lapsed or due(QUEUE, 1)[1]
+  if not id then return false end
+  call('ZREM', QUEUE, id)
+  call('ZADD', LEASES, now + lease, id)
+  call('HSETNX', job(id), 'started_at', now)
+  if get(id, 'status') == 'queued' then
+    call('HSET', job(id), 'status', 'running', 'stage', 'starting')
+  end
+  tell('clients', 'progress', id)
+  return {
+    id, call('HINCRBY', job(id), 'attempt', 1), call('HINCRBY', job(id), 'lost', lapsed and 1 or 0),
+    now - get(id, 'started_at'), get(id, 'request'),
+  }
+end
+
+-- Takes jobs and attempt numbers in turn. Returns whether each is still this worker's, and
+-- whether other jobs are waiting.
+function ops.beat(worker, lease, ...)
+  call('ZREMRANGEBYSCORE', WORKERS, '-inf', now)
+  call('ZADD', WORKERS, now + lease, worker)
+  call('PEXPIREAT', WORKERS, string.format('%d', call('ZRANGE', WORKERS, -1, -1, 'WITHSCORES')[2]))
+  local held, current = {...}, {}
+  for i = 1, #held, 2 do
+    local newest = get(held[i], 'attempt') == held[i + 1]
+    if newest then call('ZADD', LEASES, now + lease, held[i]) end
+    current[#current + 1] = newest and 1 or 0
+  end
+  for _, expired in ipairs(due(EXPIRY, 1000)) do unlist(string.match(expired, '(%S+) (.*)')) end
+  return {current, #due(QUEUE, 1)}
+end
+
+function ops.leave(worker) return call('ZREM', WORKERS, worker) end
+
+ops.release = fenced(function(id) enqueue(id, now) end)
+
+ops.absolve = fenced(function(id) return call('HDEL', job(id), 'lost') end)
+
+ops.report = fenced(function(id, stage, cdf_error)
+  call('HSET', job(id), 'stage', stage, 'cdf_error', cdf_error)
+  tell('clients', 'progress', id)
+end)
+
+ops.journal_state = fenced(function(id)
+  return {
+    call('LLEN', part(id, 'journal')), tonumber(get(id, 'bytes')), get(id, 'columns'),
+    get(id, 'trusted'),
+  }
+end)
+
+ops.entries = fenced(function(id, list, first, last)
+  return page(part(id, list), tonumber(first), tonumber(last))
+end)
+
+-- `position` makes it safe to send again after a lost connection. The trailing arguments are
+-- names of metrics and amounts, in turn.
+ops.append = fenced(function(id, position, entry, rows, columns, ...)
+  if call('LLEN', part(id, 'journal')) > tonumber(position) then return end
+  record(id, entry, rows, columns)
+  call('HDEL', job(id), 'trusted') -- a worker appends only once its probe has passed
+  local amounts = {...}
+  for i = 1, #amounts, 2 do count(id, amounts[i], amounts[i + 1]) end
+end)
+
+ops.fail = fenced(function(id, problem)
+  call('ZREM', LEASES, id)
+  call('HSET', job(id), 'error', problem)
+  finish(id, 'failed')
+end)
+
+-- The result's fields may be too many for Lua's stack, so they are read from ARGV itself.
+local FIRST_RESULT_FIELD = 7
+ops.succeed = fenced(function(id, summary, converged, cdf_error)
+  call('ZREM', LEASES, id)
+  call('HSET', job(id), 'summary', summary, 'converged', converged, 'cdf_error', cdf_error)
+  for i = FIRST_RESULT_FIELD, #ARGV, 2 do call('HSET', part(id, 'result'), ARGV[i], ARGV[i + 1]) end
+  finish(id, 'succeeded')
+end)
+
+-- A delivery that is claimed and never reported comes due again.
+function ops.claim_webhook(lease)
+  local id = due(WEBHOOKS, 1)[1]
+  if not id then return false end
+  call('ZREM', WEBHOOKS, id)
+  if call('EXISTS', job(id)) == 0 then return false end
+  call('ZADD', WEBHOOKS, now + lease, id)
+  return {view(id, true), get(id, 'request'), now - get(id, 'ended_at')}
+end
+
+function ops.report_webhook(id, delivery, retry_in)
+  if call('ZREM', WEBHOOKS, id) == 0 or call('EXISTS', job(id)) == 0 then return end
+  call('HSET', job(id), 'delivery', delivery)
+  if retry_in ~= '' then call('ZADD', WEBHOOKS, now + retry_in, id) end
+end
