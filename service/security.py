@@ -3,7 +3,6 @@
 import base64
 import hashlib
 import hmac
-import ipaddress
 import re
 from collections.abc import Sequence
 from typing import Annotated
@@ -14,35 +13,13 @@ from starlette.datastructures import Headers
 from starlette.types import ASGIApp, Receive, Scope, Send
 
 from service.problems import ProblemError
+from service.settings import is_loopback
 
 LOCAL_OWNER = "local"
-SHORTEST_PUBLIC_KEY = 16
 
 _PROBES = ("/healthz", "/readyz")
-_KEY = re.compile(r"[!-~]+")
 _HOST_AND_PORT = re.compile(r"(?:\[([^\]]+)\]|([^:]+))(?::\d*)?")
 _CHALLENGES = ('Basic realm="marginald", charset="UTF-8"', 'Bearer realm="marginald"')
-_MAKE_A_KEY = 'Make one with: python3 -c "import secrets; print(secrets.token_urlsafe())"'
-
-
-def is_loopback(host: str) -> bool:
-    try:
-        return ipaddress.ip_address(host).is_loopback
-    except ValueError:
-        return host.lower().removesuffix(".") == "localhost"
-
-
-def check_keys(host: str, keys: Sequence[str]) -> None:
-    """Raise ValueError unless it is safe to listen on this address with these keys."""
-    if not all(_KEY.fullmatch(key) for key in keys):
-        raise ValueError(f"An API key is ASCII text with no spaces. {_MAKE_A_KEY}")
-    if is_loopback(host):
-        return
-    if not keys or min(map(len, keys)) < SHORTEST_PUBLIC_KEY:
-        raise ValueError(
-            f"Other machines can reach {host or 'that address'}, so it needs --api-keys "
-            f"(MARGINALD_API_KEYS), each of {SHORTEST_PUBLIC_KEY} characters or more. {_MAKE_A_KEY}"
-        )
 
 
 class Guard:

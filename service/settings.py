@@ -1,16 +1,32 @@
 """What an operator can set for `marginald serve`, beside the settings of its workers."""
 
+import ipaddress
 import os
+import re
 from pathlib import Path
-from typing import Literal
+from typing import Literal, Self
 
-from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt
+from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt, model_validator
 
 from worker.limits import MIB
 from worker.settings import Words, WorkerSettings
 
 # Each worker holds about 100 MiB, so a large machine is filled only on request.
 _MOST_DEFAULT_WORKERS = 4
+_SHORTEST_PUBLIC_KEY = 16
+_KEY = re.compile(r"[!-~]+")
+_MAKE_A_KEY = 'Make one with: python3 -c "import secrets; print(secrets.token_urlsafe())"'
+
+
+class StartError(Exception):
+    """A command cannot start. The message names the cause and the remedy."""
+
+
+def is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host.lower().removesuffix(".") == "localhost"
 
 
 def _default_data_dir() -> Path:
@@ -40,3 +56,23 @@ class ServeSettings(WorkerSettings):
     """Memory of the embedded server. When it is full, new jobs are refused."""
     fsync: Literal["everysec", "always"] = "everysec"
     """How often the embedded server's data is forced to disk."""
+
+    @property
+    def callbacks_allowed(self) -> tuple[str, ...]:
+        """Someone who can reach a service on loopback can reach its neighbours anyway."""
+        return self.allow_callbacks or (("loopback", "private") if is_loopback(self.host) else ())
+
+    @model_validator(mode="after")
+    def _check_keys(self) -> Self:
+        if not all(_KEY.fullmatch(key) for key in self.api_keys):
+            raise ValueError(f"An API key is ASCII text with no spaces. {_MAKE_A_KEY}")
+        if (
+            is_loopback(self.host)
+            or min(map(len, self.api_keys), default=0) >= _SHORTEST_PUBLIC_KEY
+        ):
+            return self
+        raise ValueError(
+            f"Other machines can reach {self.host or 'that address'}, so it needs --api-keys "
+            f"(MARGINALD_API_KEYS), each of {_SHORTEST_PUBLIC_KEY} characters or more. "
+            + _MAKE_A_KEY
+        )

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, Literal
 
-from pydantic import BeforeValidator, Field, PositiveFloat, PositiveInt
+from pydantic import BeforeValidator, Field, PositiveFloat, PositiveInt, field_validator
 from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 
 from worker.limits import MIB, Limits
@@ -51,3 +51,10 @@ class WorkerSettings(BaseSettings, Limits):
     """How long a webhook is tried again."""
     log_level: Literal["debug", "info", "warning", "error"] = "info"
     """debug also logs each HTTP request."""
+
+    @field_validator("redis_url")
+    @classmethod
+    def _check_scheme(cls, url: str | None) -> str | None:
+        if url is not None and not url.startswith(("redis://", "rediss://", "unix://")):
+            raise ValueError("Write it like redis://127.0.0.1:6379, or with rediss:// or unix://.")
+        return url

@@ -90,3 +90,16 @@ def _multipliers(groups: int) -> Array:
     normal = rng.permuted(np.tile(special.ndtri(strata), (groups, 1)), axis=1).T
     chi_square = special.chdtri(groups - 1, strata)
     return np.asarray(normal * np.sqrt(groups / chi_square)[:, None])
+
+
+def correlation(points: Array, weight: Array) -> Array:
+    """Pearson's, (d, d), of (n, d) points whose weights sum to 1."""
+    centred = points - points[np.argmax(weight)]
+    centred -= weight @ centred
+    centred *= np.sqrt(weight)[:, None]
+    centred /= np.abs(centred).max(axis=0).clip(min=1e-300)
+    covariance = centred.T @ centred
+    sd = np.sqrt(np.diag(covariance)).clip(min=1e-150)
+    matrix = np.clip(covariance / np.outer(sd, sd), -1, 1)
+    np.fill_diagonal(matrix, 1.0)
+    return np.asarray(matrix)

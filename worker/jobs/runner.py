@@ -42,7 +42,8 @@ class Runner:
     def run(self, turn: Turn) -> None:
         """End the job, unless `InterruptedJobError` passes through."""
         try:
-            return self._run(turn)
+            self._run(turn)
+            return
         except JobError as error:
             failure = error
         except Exception:

@@ -21,7 +21,9 @@ _FIRST_PAUSE, _LONGEST_PAUSE = 1.0, 3600.0
 _GONE = 410
 
 
-def signed_headers(message_id: str, timestamp: int, body: bytes, key: bytes | None) -> dict[str, str]:
+def signed_headers(
+    message_id: str, timestamp: int, body: bytes, key: bytes | None
+) -> dict[str, str]:
     headers = {"webhook-id": message_id, "webhook-timestamp": str(timestamp)}
     if key is not None:
         digest = hmac.digest(key, f"{message_id}.{timestamp}.".encode() + body, "sha256")

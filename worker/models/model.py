@@ -8,6 +8,9 @@ from pydantic import BaseModel, Field
 
 from worker.inference.problem import Array
 
+NAME_PATTERN = r"^[A-Za-z0-9][A-Za-z0-9._-]{0,63}$"
+"""A model's name is part of a URL."""
+
 Parameter = dict[str, Any]
 """`name`, and optionally `lower`, `upper` and `initial`, as in a job request."""
 
@@ -55,3 +58,6 @@ class ModelInfo(BaseModel):
     priors: dict[str, str] = Field(description="The default priors, in words.")
     example: dict[str, Any] = Field(description="A job request that runs as it stands.")
     parameters: list[dict[str, Any]] = Field(description="The parameters of the example.")
+    callback: dict[str, Any] | None = Field(
+        default=None, description="Of a named callback, with its secrets masked."
+    )

@@ -14,13 +14,11 @@ from pathlib import Path
 from typing import Any
 
 from worker.errors import JobError
-from worker.models.model import BoundModel, DataError, Model, Parameter
+from worker.models.model import NAME_PATTERN, BoundModel, DataError, Model, Parameter
 
 logger = logging.getLogger(__name__)
 
 ENTRY_POINT_GROUP = "marginald.models"
-# A model's name is part of a URL.
-_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9._-]{0,63}")
 _QUOTED_CHARACTERS = 300
 
 
@@ -62,7 +60,7 @@ def _adapted(plugin: Any, default_name: str) -> Model:
     if inspect.isclass(plugin):
         plugin = plugin()
     name = getattr(plugin, "name", default_name)
-    if not _NAME.fullmatch(name):
+    if not re.fullmatch(NAME_PATTERN, name):
         raise ValueError(f"its name {name!r} must be up to 64 letters, digits, '.', '_' or '-'")
     description = str(getattr(plugin, "description", inspect.getdoc(plugin) or ""))
     priors = {str(key): str(text) for key, text in getattr(plugin, "priors", {}).items()}

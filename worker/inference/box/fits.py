@@ -21,6 +21,11 @@ _PARTS = 64
 _STABLE = 3.0
 # In `log_bins`, means this far below the highest are raised to it, so that zero has a log.
 _LOG_FLOOR = 1e-9
+# A lattice's noise sits at a few frequencies, where chance often makes it look like signal. So the
+# measured noise counts for more than the unbiased 2, and each coefficient also pays this share of
+# the noise that it would have with random points.
+_PENALTY, _RANDOM_SHARE = 3, 0.3
+_PATIENCE = 6
 
 
 @dataclass(frozen=True)
@@ -30,6 +35,10 @@ class Curve:
     rows: Callable[[Array], Array]
     parts: int | None = None
     coefficients: Array | None = None
+
+    @property
+    def size(self) -> int:
+        return (self.parts or 1) if self.coefficients is None else len(self.coefficients)
 
     def density(self, t: Array) -> Array:
         """Unnormalised, and clipped where the fit dips below zero."""
@@ -45,12 +54,20 @@ def fixed_parts(options: BoxOptions) -> int | None:
     return _PARTS if options.degree is None else options.degree + 1
 
 
-def fit_scatter(projection: Projection, options: BoxOptions) -> Curve:
-    """The fit to scattered points, of the degree or number of parts with the least risk."""
+def fit_scatter(projection: Projection, options: BoxOptions, effective: float) -> Curve:
+    """The fit to scattered points, worth `effective` random ones, that has the least risk."""
     means = projection.means()
-    curves = list(_candidates(projection, options))
-    risks = [_risk(curve.rows(projection.abscissa), means, projection) for curve in curves]
-    return curves[int(np.argmin(risks))]
+    best, least = None, np.inf
+    for curve in _candidates(projection, options):
+        # A density's own waves fade steadily. One that stands far beyond them is the lattice's.
+        if best is not None and curve.size > 1.5 * best.size + _PATIENCE:
+            break
+        risk = _risk(curve.rows(projection.abscissa), means, projection)
+        risk += _RANDOM_SHARE * curve.size / effective
+        if best is None or risk < least:
+            best, least = curve, risk
+    assert best is not None, "there is always a candidate"
+    return best
 
 
 def fit_nodes(projection: Projection, options: BoxOptions, evenly_spaced: bool) -> Curve:
@@ -107,14 +124,14 @@ def _candidates(projection: Projection, options: BoxOptions) -> Iterator[Curve]:
 
 
 def _risk(fitted: Array, means: Array, projection: Projection) -> float:
-    """Efron's covariance penalty, by the jackknife: integrated squared error, up to a constant."""
+    """Efron's covariance penalty, by the jackknife: the squared error, with noise made dearer."""
     volume = projection.volume.sum(axis=0)
     residual = (fitted[0] - means[0]) ** 2 @ volume
     folds = len(means) - 1
     if not folds:
         return float(residual)
     covariance = ((fitted[1:] - fitted[1:].mean(axis=0)) * (means[1:] - means[0])).sum(axis=0)
-    return float(residual + 2 * (folds - 1) / folds * covariance @ volume)
+    return float(residual + _PENALTY * (folds - 1) / folds * covariance @ volume)
 
 
 def _series(coefficients: Array, log_ceiling: float | None) -> Curve:

@@ -27,13 +27,13 @@ class Points:
 class PointSet:
     """`draw` gives one copy, with a fresh shift, ordered so that a prefix is a fair sample.
 
-    `nodes` are the abscissae that the points share on each axis, if they do. `uniform` is
-    False if the points do not project evenly on an axis. `facts` go into the result.
+    `nodes` are the abscissae that the points share on each axis, if they do. In a tilted grid
+    they do not, and `blur` is a cell's width along each axis. `facts` go into the result.
     """
 
     draw: Callable[[np.random.Generator], Points]
     nodes: Array | None = None
-    uniform: bool = True
+    blur: Array | None = None
     facts: Mapping[str, Any] = field(default_factory=dict)
 
 
@@ -74,7 +74,7 @@ def eigen_grid(count: int, centre: Array, axes: Array) -> PointSet:
         inside = ((unit > 0) & (unit < 1)).all(axis=1)
         return Points(unit[inside], points.volume[inside] * abs(np.linalg.det(2 * axes)))
 
-    return PointSet(draw, uniform=False, facts=regular.facts)
+    return PointSet(draw, blur=2 * np.linalg.norm(axes, axis=1) / count, facts=regular.facts)
 
 
 def scattered(options: BoxOptions, size: int, weights: tuple[float, ...]) -> PointSet:

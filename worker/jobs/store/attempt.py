@@ -116,7 +116,7 @@ class Attempt:
 
     def succeed(self, summary: Summary, fields: Mapping[str, bytes]) -> None:
         error = "" if summary.cdf_error is None else summary.cdf_error
-        bulk = itertools.chain.from_iterable(fields.items())
+        bulk: list[Any] = [*itertools.chain.from_iterable(fields.items())]
         self._call("succeed", summary.model_dump_json(), int(summary.converged), error, *bulk)
 
     def fail(self, problem: ProblemDetails) -> None:

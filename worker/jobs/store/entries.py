@@ -35,14 +35,19 @@ def width(dimension: int, like: Values | None) -> int:
     return dimension + 1 + extras
 
 
-def unpack(entries: Sequence[bytes], dimension: int, like: Values | None) -> tuple[Array, Values]:
+def stacked(entries: Sequence[bytes], columns: int) -> Array:
     """Entries from before the columns were known hold zero density alone, and get NaN there."""
     blocks = [unpack_matrix(entry) for entry in entries]
-    matrix = np.full((sum(map(len, blocks)), width(dimension, like)), np.nan)
+    matrix = np.full((sum(map(len, blocks)), columns), np.nan)
     row = 0
     for block in blocks:
         matrix[row : row + len(block), : block.shape[1]] = block
         row += len(block)
+    return matrix
+
+
+def unpack(entries: Sequence[bytes], dimension: int, like: Values | None) -> tuple[Array, Values]:
+    matrix = stacked(entries, width(dimension, like))
     names = ((), ()) if like is None else (like.derived_names, like.latent_names)
     edges = np.cumsum([dimension, 1, len(names[0]), len(names[1])])
     points, log_density, derived, mean, sd = np.hsplit(matrix, edges)

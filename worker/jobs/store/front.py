@@ -90,7 +90,7 @@ class Front:
         self, owner: str, submission: Submission, most_waiting: int, retention_seconds: float
     ) -> Job:
         request = submission.request
-        fields = {
+        fields: dict[str, Any] = {
             "request": request.stored(),
             "source": "model" if submission.model else "pull" if request.pull else "callback",
             "model": submission.model,
@@ -109,7 +109,9 @@ class Front:
     async def request(self, job_id: str, owner: str) -> JobRequest:
         return JobRequest.restore((await self._call("fields", job_id, owner, "request"))[0])
 
-    async def jobs(self, owner: str, before: int | None, limit: int) -> tuple[list[Job], str | None]:
+    async def jobs(
+        self, owner: str, before: int | None, limit: int
+    ) -> tuple[list[Job], str | None]:
         """Newest first, with the cursor of the next page."""
         cursor, views = await self._call("list", owner, "+inf" if before is None else before, limit)
         return [Job.from_view(view) for view in views], cursor and cursor.decode()
@@ -120,13 +122,13 @@ class Front:
     async def delete(self, job_id: str, owner: str) -> None:
         await self._call("delete", job_id, owner)
 
-    async def tables(self, job_id: str, owner: str, names: Sequence[str]) -> list[Table | None]:
+    async def tables(self, job_id: str, owner: str, names: Sequence[str]) -> list[Table]:
         fields = [tables.table_field(name) for name in names]
-        found: list[Table | None] = []
+        found: list[Table] = []
         for start in range(0, len(fields), _FIELDS_AT_ONCE):
             some = fields[start : start + _FIELDS_AT_ONCE]
             packed = await self._call("result_fields", job_id, owner, *some)
-            found += [each and tables.unpack_table(each) for each in packed]
+            found += map(tables.unpack_table, packed)
         return found
 
     async def draws(self, job_id: str, owner: str) -> Array:
@@ -156,7 +158,9 @@ class Front:
         await self._call("give_back", job_id, owner, batch_id)
 
     async def loan(self, job_id: str, owner: str, batch_id: str) -> Loan:
-        rows, packed, age, size, columns, request = await self._call("loan", job_id, owner, batch_id)
+        rows, packed, age, size, columns, request = await self._call(
+            "loan", job_id, owner, batch_id
+        )
         points = np.frombuffer(packed, entries.FLOAT).reshape(rows, -1) if packed else None
         return Loan(rows, points, age / 1000, size, entries.unpack_columns(columns), request)
 

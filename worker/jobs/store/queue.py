@@ -71,7 +71,7 @@ class Queue:
 
     def news(self) -> Iterator[tuple[str, str]]:
         """Pairs of a kind and a job's id, for as long as the connection lasts."""
-        with translating_errors(), self._redis.pubsub() as channel:  # type: ignore[no-untyped-call]
+        with translating_errors(), self._redis.pubsub() as channel:
             channel.subscribe(NEWS_FOR_WORKERS)
             while True:
                 message = channel.get_message(timeout=5)

@@ -32,7 +32,7 @@ local function get(id, field) return call('HGET', job(id), field) end
 
 -- The job as its owner sees it: names and values in turn.
 local function view(id, with_summary)
-  local shown = {'id', id, 'summary', with_summary and get(id, 'summary')}
+  local shown = {'id', id, 'summary', with_summary and get(id, 'summary') or false}
   for i, value in ipairs(call('HMGET', job(id), unpack(JOB_FIELDS))) do
     table.insert(shown, JOB_FIELDS[i])
     table.insert(shown, value)

@@ -1,0 +1,1 @@
+"""The processes that `marginald serve` runs beside the API."""
