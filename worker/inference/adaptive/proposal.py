@@ -1,7 +1,7 @@
 """Where points are drawn: a mixture of charts, each with wider copies as a guard."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -30,6 +30,17 @@ class Proposal:
     def at_modes(cls, modes: Sequence[Mode]) -> Self:
         charts = tuple(Chart(Frame.of_normal(mode.location, mode.root)) for mode in modes)
         return cls(charts, special.softmax([mode.log_mass for mode in modes]))
+
+    def joined_by(self, modes: Sequence[Mode], log_evidence: float) -> "Proposal":
+        """With charts for new modes, beside those that hold `log_evidence` between them."""
+        new = [mode.log_mass + self.dimension * LOG_ROOT_2PI - log_evidence for mode in modes]
+        masses = special.softmax(np.r_[np.log(self.masses), new]).clip(min=1e-12)
+        return Proposal(self.charts + self.at_modes(modes).charts, masses)
+
+    def shrunk(self) -> "Proposal":
+        """Nearer to the centres, for when no point has had any density."""
+        charts = (Chart(replace(c.frame, spread=c.frame.spread / 3)) for c in self.charts)
+        return Proposal(tuple(charts), self.masses)
 
     @property
     def dimension(self) -> int:

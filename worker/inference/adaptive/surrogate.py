@@ -18,7 +18,7 @@ from worker.inference.space import Space
 _DEEPEST = 25.0
 _SHALLOW = 6.0
 # Training costs the cube of the points. Both caps grow with the coefficients of a quadratic.
-_MOST_TRAINING = 1200
+_MOST_TRAINING, _MOST_TRAINING_EVER = 1200, 2700
 _MOST_TUNING, _MOST_TUNING_EVER = 320, 1000
 _FIRST_TUNING_STEPS, _TUNING_STEPS = 30, 12
 _MOST_FOR_EDGES = 4000
@@ -29,7 +29,7 @@ _HEADROOM = 2.0
 
 
 def training_limit(d: int) -> int:
-    return max(_MOST_TRAINING, (d + 1) * (d + 2))
+    return min(max(_MOST_TRAINING, (d + 1) * (d + 2)), _MOST_TRAINING_EVER)
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ class Correction:
 
 @dataclass(frozen=True)
 class Surrogate:
-    """All logs are relative to `log_mass`, the estimate of the evidence when it was fitted."""
+    """All logs are relative to the estimate of the evidence when it was fitted."""
 
     space: Space
     proposal: Proposal
@@ -85,7 +85,7 @@ class Surrogate:
             space, proposal, tuple(corrections), edges, log_cap, trained_on, held_out[trained_on]
         )
 
-    def log_density(self, u: Array, log_proposal: Array, rows: Indices | None = None) -> Array:
+    def log_density(self, u: Array, rows: Indices | None = None) -> Array:
         """If `rows` says which of the points seen these are, none predicts itself."""
         cores = self.proposal.log_cores(u)
         owner, change = np.argmax(cores, axis=0), np.zeros(len(u))
@@ -101,7 +101,8 @@ class Surrogate:
         if self.edges:
             inside += self.edges.log_inside(self.space.natural(u))
         log_density = np.logaddexp.reduce(cores) + change
-        return np.asarray(np.minimum(log_density, log_proposal + self.log_cap) + inside)
+        cap = self.proposal.log_density(u) + self.log_cap
+        return np.asarray(np.minimum(log_density, cap) + inside)
 
 
 def _chosen(rows: Indices, log_weight: Array, limit: int) -> Indices:

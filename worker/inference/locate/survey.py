@@ -86,6 +86,13 @@ class Survey:
                 break
             quiet = 0 if self._climb_wave() else quiet + _WAVE
 
+    def follow(self, points: Array, heights: Array, most: int) -> bool:
+        """Climb from the highest points that a valley parts from the modes; see `climb_from`."""
+        points, heights = self._open(points, heights)
+        points, heights = points[:most], heights[:most]
+        apart = self._behind_valley(points, heights)
+        return bool(apart.any()) and self.climb_from(points[apart], heights[apart])
+
     def climb_from(self, points: Array, heights: Array) -> bool:
         """Climb from each point, and tell whether a new mode that matters was found."""
         informed = bool(self._found)

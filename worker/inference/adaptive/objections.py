@@ -1,0 +1,60 @@
+"""Reasons to distrust an estimate whose error bound looks fine."""
+
+import numpy as np
+
+from worker.errors import JobError
+from worker.inference.adaptive.proposal import Proposal
+from worker.inference.adaptive.sample import Sample
+from worker.inference.estimate import Notice
+from worker.inference.locate.survey import Survey
+from worker.inference.problem import Array
+
+# Above this Pareto shape, a sample understates its own error (Vehtari and others 2024).
+_HEAVIEST_SHAPE = 0.7
+# Weights within this factor of their mean are harmless, whatever their shape.
+_HARMLESS = 20.0
+# No proper posterior is this many times wider than its own mode.
+_RUNAWAY = 1e8
+
+
+def pareto_shape(log_weight: Array) -> float:
+    """Hill's estimate, from the largest of the weights."""
+    largest = np.sort(log_weight[np.isfinite(log_weight)])[::-1]
+    tail = int(min(len(largest) / 5, 3 * np.sqrt(len(largest))))
+    return float(np.mean(largest[:tail] - largest[tail])) if tail else np.inf
+
+
+def uneven_weights(sample: Sample) -> list[Notice]:
+    weight = np.exp(sample.log_weight - sample.log_evidence)
+    effective, shape = 1 / (weight @ weight), pareto_shape(sample.log_weight)
+    if shape <= _HEAVIEST_SHAPE or (weight.max() * effective < _HARMLESS and effective > _HARMLESS):
+        return []
+    message = (
+        f"A few points carry the estimate: {len(weight):,} are worth about {effective:,.0f}, and "
+        "their weights have a heavy tail. The posterior may have a funnel, a thin curved ridge or "
+        "very heavy tails. Reparametrise it (a non-centred hierarchy helps most), or use MCMC."
+    )
+    return [Notice("uneven_weights", message)]
+
+
+def unfinished_search(survey: Survey) -> list[Notice]:
+    if not survey.unfinished:
+        return []
+    message = (
+        f"After {survey.climbs} climbs, new modes were still turning up, so the error cannot be "
+        'bounded. Narrow the bounds, or search harder: "method": {"name": "adaptive", "starts": 256}.'
+    )
+    return [Notice("tolerance_not_met", message)]
+
+
+def check_proper(proposal: Proposal, survey: Survey) -> None:
+    """Raise if the mass has led the proposal ever further out."""
+    at_modes = np.max([np.linalg.norm(mode.root, axis=1) for mode in survey.modes], axis=0)
+    growth = np.max([chart.frame.spread for chart in proposal.charts], axis=0) / at_modes
+    if growth.max() > _RUNAWAY:
+        name = survey.target.density.problem.names[int(np.argmax(growth))]
+        raise JobError(
+            "improper_posterior",
+            f"The posterior is improper, or too nearly so to compute: the further out {name} is "
+            "followed, the more mass there is. Give it a proper prior, or bounds.",
+        )

@@ -1,0 +1,107 @@
+"""Step 4: a smooth density through one axis's noisy CDF.
+
+As in the paper it is a least-squares polynomial, in a coordinate where a low degree will do. Here
+it is a cubic for the log density, which gains a knot only where the CDF shows that it needs one.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.interpolate import BSpline
+from scipy.optimize import isotonic_regression
+
+from worker.inference.estimate import Table
+from worker.inference.problem import Array
+from worker.inference.space import Axis
+
+_MOST_KNOTS = 64
+_NODES_IN_A_CELL = 6
+_NEWTON_STEPS = 25
+# The coordinate is linear within about this many interquartile ranges, and logarithmic beyond.
+_LINEAR_RANGE = 2.0
+# A tail's misfit counts for up to this much more than the middle's, since its noise is less.
+_TAIL_EMPHASIS = 5.0
+# Keeps the log density from diving without limit where there is no mass at all.
+_STIFFNESS = 1e-9
+
+
+@dataclass(frozen=True)
+class _Fit:
+    """`density` is with respect to `nodes`; `misfit` is at the cells' edges."""
+
+    nodes: Array
+    density: Array
+    cdf: Array
+    misfit: Array
+    knots: int
+
+
+def smooth_table(axis: Axis, edges: Array, cdf: Array, limit: float) -> tuple[Table, Array]:
+    """A table on the natural scale, and its CDF at the mapped `edges`: within `limit` of `cdf`."""
+    x = axis.natural(edges)
+    kept = np.diff(x, prepend=-np.inf) > 8 * np.spacing(np.abs(x))
+    rising = isotonic_regression(cdf[kept]).x.clip(0, 1)
+    rising[0], rising[-1] = 0, 1
+    fit = _fit(edges[kept], rising, limit, _MOST_KNOTS)
+    nodes = axis.natural(fit.nodes)
+    table = Table(nodes, fit.density * np.exp(-axis.log_slope(fit.nodes)), fit.cdf)
+    if axis.bounds:
+        # A density that is finite at its bound is smooth only on the natural scale.
+        natural = _fit(x[kept], rising, limit, fit.knots + 1)
+        if natural.misfit.max() <= max(limit, fit.misfit.max()):
+            table = Table(natural.nodes, natural.density, natural.cdf)
+    return table, np.interp(x, table.x, table.cdf)
+
+
+def _fit(edges: Array, cdf: Array, limit: float, most_knots: int) -> _Fit:
+    low, middle, high = np.interp([0.25, 0.5, 0.75], cdf, edges)
+    steps = np.arange((len(edges) - 1) * _NODES_IN_A_CELL + 1) / _NODES_IN_A_CELL
+    nodes = np.interp(steps, np.arange(len(edges)), edges)
+    along = np.arcsinh((nodes - middle) / (_LINEAR_RANGE * (high - low) or 1.0))
+    at_edges, at_middles = along[::_NODES_IN_A_CELL], along[_NODES_IN_A_CELL // 2 :: _NODES_IN_A_CELL]
+    emphasis = 1 / (1 / _TAIL_EMPHASIS + (1 - 1 / _TAIL_EMPHASIS) * 2 * np.sqrt(cdf * (1 - cdf)))
+    mass, log_width = np.diff(cdf), np.log(np.diff(edges))
+    log_mass = np.log(mass + 1e-7)
+    is_knot = np.zeros(len(edges), dtype=bool)
+    is_knot[[0, -1]] = True
+    best = None
+    for count in range(most_knots + 1):
+        knots = np.pad(at_edges[is_knot], 3, mode="edge")
+        basis = BSpline(knots, np.eye(len(knots) - 4), 3)(at_middles)
+        coefficients = _regress(basis, mass, log_width, log_mass)
+        log_mass = basis @ coefficients + log_width
+        log_density = BSpline(knots, coefficients, 3)(along)
+        density = np.exp(log_density - log_density.max())
+        total = np.r_[0, np.cumsum(np.diff(nodes) * (density[1:] + density[:-1]) / 2)]
+        misfit = np.abs(total[::_NODES_IN_A_CELL] / total[-1] - cdf) * emphasis
+        if best is None or misfit.max() < best.misfit.max():
+            best = _Fit(nodes, density / total[-1], total / total[-1], misfit, count)
+        if misfit.max() <= limit or is_knot.all():
+            break
+        is_knot[np.argmax(np.where(is_knot, -1, misfit))] = True
+    assert best is not None, "there is at least one try"
+    return best
+
+
+def _regress(basis: Array, mass: Array, offset: Array, start: Array) -> Array:
+    """Poisson regression of the cells' masses, by reweighted least squares."""
+    bends = np.diff(np.eye(basis.shape[1]), axis=0)
+    penalty = _STIFFNESS * bends.T @ bends
+
+    def cost(coefficients: Array) -> float:
+        logs = np.minimum(basis @ coefficients + offset, 50)
+        return float(np.exp(logs).sum() - mass @ logs + coefficients @ penalty @ coefficients / 2)
+
+    weighted = basis.T * (np.exp(start) + 1e-7)
+    coefficients = np.linalg.solve(weighted @ basis + penalty, weighted @ (start.clip(-30) - offset))
+    for _ in range(_NEWTON_STEPS):
+        fitted = np.exp(np.minimum(basis @ coefficients + offset, 50))
+        slope = (mass - fitted) @ basis - penalty @ coefficients
+        step = np.linalg.lstsq((basis.T * fitted) @ basis + penalty, slope)[0]
+        if slope @ step < 1e-9:
+            break
+        before = cost(coefficients)
+        while cost(coefficients + step) > before:
+            step /= 2
+        coefficients = coefficients + step
+    return np.asarray(coefficients, dtype=float)
