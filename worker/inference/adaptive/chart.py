@@ -11,6 +11,8 @@ from worker.inference.problem import Array
 
 # Far outside the sample, a fitted log scale must not overflow.
 _LARGEST_LOG_SCALE = 25.0
+# A bend goes no further beyond this many sds of a driver, where no sample has shaped it.
+DRIVER_RANGE = 5.0
 LOG_ROOT_2PI = 0.5 * np.log(2 * np.pi)
 
 
@@ -90,7 +92,7 @@ class Bend:
 
     def _follow(self, frame: Frame, y: Array) -> tuple[Array, Array]:
         count = len(self.drivers)
-        x = np.clip(y[:, :count] @ frame.colouring[:count, self.drivers], -1e6, 1e6)
+        x = np.clip(y[:, :count] @ frame.colouring[:count, self.drivers], -DRIVER_RANGE, DRIVER_RANGE)
         log_scale = with_constant(scale_features(x)) @ self.log_scales
         shift = with_constant(shift_features(x)) @ self.shifts
         return shift, np.clip(log_scale, -_LARGEST_LOG_SCALE, _LARGEST_LOG_SCALE)

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from worker.inference.adaptive.chart import (
+    DRIVER_RANGE,
     Bend,
     Chart,
     Frame,
@@ -97,7 +98,7 @@ def _promise(x: Array, residual: Array, weight: Array) -> Array:
 def _bent(u: Array, weight: Array, robust: Array, drivers: list[int]) -> Chart:
     """Regress each axis on those before it, with a mean and a scale that follow the drivers."""
     frame = _frame(u, robust, drivers)
-    y, x = frame.whiten(u), frame.standardise(u)[:, drivers]
+    y, x = frame.whiten(u), frame.standardise(u)[:, drivers].clip(-DRIVER_RANGE, DRIVER_RANGE)
     for_shift, for_scale = with_constant(shift_features(x)), with_constant(scale_features(x))
     d, width = y.shape[1], for_shift.shape[1]
     shear, shifts, log_scales = np.eye(d), np.zeros((width, d)), np.zeros((width, d))

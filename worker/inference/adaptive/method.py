@@ -13,7 +13,7 @@ from worker.inference.adaptive.options import AdaptiveOptions
 from worker.inference.adaptive.proposal import Proposal
 from worker.inference.adaptive.refit import refitted
 from worker.inference.adaptive.sample import SHIFTS, Sample
-from worker.inference.adaptive.stage import Stage, reviewed
+from worker.inference.adaptive.stage import Stage, misfit, reviewed
 from worker.inference.adaptive.surrogate import Surrogate
 from worker.inference.density import Density
 from worker.inference.draws import joint_draws
@@ -36,10 +36,9 @@ _FEWEST = 1.0
 _NEARLY = 0.9
 # A point this many nats above what was expected may be on the slope of another mode.
 _SURPRISE = 4.0
-_SURPRISES_FOLLOWED = 2
 # With fewer effective points than this, the surrogate gives better joint draws than they do.
 _ENOUGH_FOR_DRAWS = 1000
-_FREE_DRAWS = 2**14
+_FREE_DRAWS = 2**12
 
 
 def solve(problem: Problem, options: AdaptiveOptions, rng: np.random.Generator) -> Estimate:
@@ -105,13 +104,8 @@ class _Run:
         if not self._sample.has_mass:
             self.proposal = self.proposal.shrunk()
             return
-        u, height = self._target.seen()
-        self._surrogate = Surrogate.fitted(
-            self._target.space, self.proposal, u, height - self._sample.log_evidence, self._surrogate
-        )
-        trial = Stage(self.proposal, self._surrogate, self._newest.rows, self._newest.group)
-        reviewed([trial], self._sample)
-        worth = len(self._sample) / trial.variance
+        self._surrogate = Surrogate.fitted(self._target, self.proposal, self._sample, self._surrogate)
+        worth = len(self._sample) / misfit(self._surrogate, self._sample)
         self.proposal = refitted(self.proposal, self._surrogate, self._sample, worth, self._rng)
         objections.check_proper(self.proposal, self.survey)
 
@@ -164,7 +158,7 @@ class _Run:
         u, height = sample.u[self._newest.rows], sample.height[self._newest.rows]
         surprise = height - sample.log_evidence - self.proposal.log_core(u)
         rows = np.flatnonzero(surprise > _SURPRISE)
-        if not self.survey.follow(u[rows], height[rows], _SURPRISES_FOLLOWED):
+        if not self.survey.follow(u[rows], height[rows]):
             return False
         new = [mode for mode in self.survey.modes if all(mode is not old for old in known)]
         self.proposal = self.proposal.joined_by(new, sample.log_evidence)

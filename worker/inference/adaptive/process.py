@@ -34,6 +34,9 @@ _RANGE = 12.0
 # Keeps the Cholesky factor accurate, relative to each point's own prior variance.
 _JITTER = 1e-9
 _LEVEL_VARIANCE = 10.0
+_FOLDS = 7
+# A prediction is lowered by this many times its variance.
+_CAUTION = 1.0
 # Blocks of this many kernel entries stay in the processor's cache.
 _BLOCK = 2**15
 
@@ -67,6 +70,12 @@ class Inputs:
 
 @dataclass(frozen=True)
 class Process:
+    """Predicts less wherever it is unsure, since inventing mass costs far more than missing it.
+
+    `coefficients` is (n, 1 + folds): those of the fit, then their change without each fold. The
+    spread of those changes is a jackknife variance that costs almost nothing to evaluate.
+    """
+
     inputs: Inputs
     settings: Array
     coefficients: Array
@@ -76,35 +85,43 @@ class Process:
     @classmethod
     def fitted(cls, inputs: Inputs, y: Array, doubt: Array, settings: Array) -> Self:
         """`doubt` is (n,): a point's noise variance has a part in proportion to it."""
-        inverse, coefficients, _ = _solve(_Gram(inputs, doubt).at(settings)[0], y)
-        return cls(inputs, settings, coefficients, y - coefficients / np.diag(inverse))
+        inverse, weights, _ = _solve(_Gram(inputs, doubt).at(settings)[0], y)
+        columns = [weights]
+        for fold in np.array_split(np.random.default_rng(0).permutation(len(y)), _FOLDS):
+            columns.append(np.linalg.solve(inverse[np.ix_(fold, fold)], weights[fold]) @ inverse[fold])
+        floor, growth = np.exp(settings[_NOISE])
+        variance = (1 / np.diag(inverse) - floor - growth * doubt).clip(min=0)
+        held_out = y - weights / np.diag(inverse) - _CAUTION * variance
+        return cls(inputs, settings, np.column_stack(columns), held_out)
 
     def __call__(self, at: Inputs) -> Array:
         known, weights, value = self.inputs, self.coefficients, np.exp(self.settings)
         d, (linear, square, radial), drifting = at.z.shape[1], value[_FIXED], value[_DRIFTING]
-        mean = (
-            _LEVEL_VARIANCE * weights.sum()
-            + linear * at.z @ (weights @ known.z) / d
-            + square * np.einsum("ij,ij->i", at.z @ ((known.z.T * weights) @ known.z), at.z) / d**2
-            + radial * at.radial * (weights @ known.radial)
-            + value[_AXIAL] * at.axial @ (weights @ known.axial)
+        means = (
+            _LEVEL_VARIANCE * weights.sum(axis=0)
+            + linear * at.z @ (known.z.T @ weights) / d
+            + radial * np.outer(at.radial, known.radial @ weights)
+            + value[_AXIAL] * at.axial @ (known.axial.T @ weights)
         )
+        for mean, column in zip(means.T, weights.T, strict=True):
+            mean += square / d**2 * np.einsum("ij,ij->i", at.z @ ((known.z.T * column) @ known.z), at.z)
         along = _Distances(at.x * np.sqrt(value[_AXES]), known.x * np.sqrt(value[_AXES]))
         around = _Distances(at.z * np.sqrt(value[_PRECISION]), known.z * np.sqrt(value[_PRECISION]))
-        plain = np.column_stack([drifting[0] * weights, drifting[3] * known.radial * weights])
-        columns = known.z.T / d
+        # The drifting quadratic is (a + b dot + c dot^2) + e radial radial, built from two products.
+        left = np.column_stack([at.z, at.radial, np.ones(len(means))])
+        ones, zeros = np.ones(len(weights)), np.zeros(len(weights))
+        rest = np.vstack([drifting[1] / d * known.z.T, drifting[3] * known.radial, drifting[0] * ones])
+        scaled = np.vstack([np.sqrt(drifting[2]) / d * known.z.T, zeros, zeros])
+        smooth = value[_SMOOTH] * weights
         step = max(8, _BLOCK // len(weights))
-        for start in range(0, len(mean), step):
+        for start in range(0, len(means), step):
             rows = slice(start, start + step)
-            near, dot = along.nearness(rows), at.z[rows] @ columns
-            level, slope = (near @ plain).T
-            mean[rows] += level + slope * at.radial[rows]
-            near *= dot
-            mean[rows] += drifting[1] * (near @ weights)
-            near *= dot
-            mean[rows] += drifting[2] * (near @ weights)
-            mean[rows] += value[_SMOOTH] * (around.nearness(rows) @ weights)
-        return np.asarray(mean)
+            kernel = left[rows] @ scaled
+            kernel *= kernel
+            kernel += left[rows] @ rest
+            kernel *= along.nearness(rows)
+            means[rows] += kernel @ weights + around.nearness(rows) @ smooth
+        return np.asarray(means[:, 0] - _CAUTION * squared_norms(means[:, 1:]))
 
 
 def tuned(inputs: Inputs, y: Array, doubt: Array, start: Array, steps: int) -> Array:
@@ -114,8 +131,6 @@ def tuned(inputs: Inputs, y: Array, doubt: Array, start: Array, steps: int) -> A
     def cost(settings: Array) -> tuple[float, Array]:
         matrix, drift, smooth = gram.at(settings)
         inverse, coefficients, log_determinant = _solve(matrix, y)
-        inverse += inverse.T
-        inverse.flat[:: len(y) + 1] /= 2
         inverse -= np.outer(coefficients, coefficients)
         away = (settings - centre) / _PRIOR_SD
         slope = gram.slope(settings, inverse, drift, smooth) / 2 + away / _PRIOR_SD
@@ -128,16 +143,24 @@ def tuned(inputs: Inputs, y: Array, doubt: Array, start: Array, steps: int) -> A
 
 
 class _Distances:
-    """exp(-|a - b|^2 / 2) between two sets of points, by one matrix product."""
+    """The rational quadratic kernel (1 + |a - b|^2 / 16)^-8 between two sets of points.
+
+    It is close to the usual exp(-|a - b|^2 / 2), and several times quicker.
+    """
 
     def __init__(self, a: Array, b: Array) -> None:
-        self._left = np.column_stack([a, -squared_norms(a) / 2, np.ones(len(a))])
-        self._right = np.vstack([b.T, np.ones(len(b)), -squared_norms(b) / 2])
+        self._left = np.column_stack([a, 1 + squared_norms(a) / 16, np.ones(len(a))])
+        self._right = np.vstack([-b.T / 8, np.ones(len(b)), squared_norms(b) / 16])
+
+    def base(self, rows: slice = slice(None)) -> Array:
+        """Dividing the kernel by this gives its derivative by -|a - b|^2 / 2."""
+        return np.asarray(self._left[rows] @ self._right)
 
     def nearness(self, rows: slice = slice(None)) -> Array:
-        exponent = self._left[rows] @ self._right
-        # Subnormal numbers would slow all that follows.
-        return np.asarray(np.exp(np.maximum(exponent, -100.0, out=exponent), out=exponent))
+        kernel = self.base(rows)
+        for _ in range(3):
+            np.square(kernel, out=kernel)
+        return np.reciprocal(kernel, out=kernel)
 
 
 class _Gram:
@@ -179,25 +202,29 @@ class _Gram:
         near *= pull
         slope[_DRIFTING] = np.r_[near.sum(), terms[:3] @ near.ravel()]
         drifting *= pull
-        slope[_AXES] = _by_distance(drifting, self._inputs.x)
+        slope[_AXES] = _by_distance(drifting, self._inputs.x, value[_AXES])
         smooth *= pull
         slope[_SMOOTH] = smooth.sum() / value[_SMOOTH]
-        slope[_PRECISION] = _by_distance(smooth, self._inputs.z).sum()
+        slope[_PRECISION] = _by_distance(smooth, self._inputs.z, value[_PRECISION]).sum()
         slope[_NOISE] = np.trace(pull), np.diag(pull) @ self._doubt
         return np.asarray(slope * value)
 
 
-def _by_distance(matrix: Array, x: Array) -> Array:
-    """Minus half the sum of a symmetric matrix's entries times each axis's squared distances."""
+def _by_distance(matrix: Array, x: Array, precision: Array) -> Array:
+    """The derivative, by each axis's precision, of the sum of a kernel's weighted entries."""
+    matrix /= _Distances(x * np.sqrt(precision), x * np.sqrt(precision)).base()
     return np.asarray(np.einsum("ij,ij->j", matrix @ x, x) - matrix.sum(axis=1) @ x**2)
 
 
 def _solve(matrix: Array, y: Array) -> tuple[Array, Array, float]:
-    """One triangle of the inverse, the inverse times y, and the log determinant."""
+    """The inverse, the inverse times y, and the log determinant."""
     factor, failed = lapack.dpotrf(matrix.T, lower=True)
     if failed:
         matrix.flat[:: len(y) + 1] *= 1.001
         return _solve(matrix, y)
     coefficients = cho_solve((factor, True), y, check_finite=False)
     log_determinant = 2 * float(np.log(np.diag(factor)).sum())
-    return lapack.dpotri(factor, lower=True, overwrite_c=True)[0].T, coefficients, log_determinant
+    inverse = lapack.dpotri(factor, lower=True, overwrite_c=True)[0].T
+    inverse += inverse.T
+    inverse.flat[:: len(y) + 1] /= 2
+    return inverse, coefficients, log_determinant

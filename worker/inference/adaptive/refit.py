@@ -1,5 +1,7 @@
 """Move the proposal to where the surrogate, and the points themselves, say that the mass is."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import special
 
@@ -14,7 +16,9 @@ from worker.inference.sequence import MOST_POINTS, normal_lattice
 _LEAST_PILOT = 2048
 _MOST_REAL = 8192
 # Weights are tempered until this share of the points carries them.
-_PILOT_EFFICIENCY, _REAL_EFFICIENCY = 0.1, 0.05
+_PILOT_EFFICIENCY = 0.1
+# Mass is believed within the range of the points this many nats from the heaviest, and a margin.
+_DEPTH, _MARGIN, _FEWEST_FOUND = 8.0, 0.35, 12
 # A chart with less of the mass than this is dropped.
 _NEGLIGIBLE = 1e-6
 
@@ -30,11 +34,15 @@ def refitted(
     real_worth = 1 / (real_weight @ real_weight)
     trust = worth / (worth + real_worth)
     owners = special.softmax(proposal.log_cores(real), axis=0)
+    log_explored = _explored(sample)
     z, log_steady = _steady_normals(d, len(proposal.charts), rng)
     pilots = [chart.from_normal(z) for chart in proposal.charts]
     log_weights = np.log(proposal.masses)[:, None] + [
-        log_steady + surrogate.log_density(u) - proposal.log_core(u) for u in pilots
+        log_steady + surrogate.log_density(u) - proposal.log_core(u) + log_explored(u)
+        for u in pilots
     ]
+    if np.isinf(log_weights).all():
+        trust, log_weights = 0.0, np.zeros_like(log_weights)
     pilot_masses = special.softmax(special.logsumexp(log_weights, axis=1))
     for u, log_weight, pilot_mass, owner in zip(pilots, log_weights, pilot_masses, owners, strict=True):
         mass = trust * pilot_mass + (1 - trust) * owner @ real_weight
@@ -46,6 +54,15 @@ def refitted(
         charts.append(fit_chart(np.vstack([u, real])[weight > 0], weight[weight > 0], effective))
         masses.append(mass)
     return Proposal(tuple(charts), np.array(masses) / sum(masses))
+
+
+def _explored(sample: Sample) -> Callable[[Array], Array]:
+    """0 near where points have found mass, and -inf elsewhere: a surrogate invents mass there."""
+    heaviest = np.argsort(-sample.log_weight)
+    found = max(_FEWEST_FOUND, np.count_nonzero(sample.log_weight > sample.log_weight.max() - _DEPTH))
+    low, high = np.quantile(sample.u[heaviest[:found]], [0, 1], axis=0)
+    low, high = low - _MARGIN * (high - low), high + _MARGIN * (high - low)
+    return lambda u: np.where(((u >= low) & (u <= high)).all(axis=1), 0.0, -np.inf)
 
 
 def _steady_normals(d: int, charts: int, rng: np.random.Generator) -> tuple[Array, Array]:

@@ -16,13 +16,13 @@ from worker.inference.space import Axis
 
 _MOST_KNOTS = 64
 _NODES_IN_A_CELL = 6
-_NEWTON_STEPS = 25
+_NEWTON_STEPS = 40
 # The coordinate is linear within about this many interquartile ranges, and logarithmic beyond.
 _LINEAR_RANGE = 2.0
 # A tail's misfit counts for up to this much more than the middle's, since its noise is less.
 _TAIL_EMPHASIS = 5.0
 # Keeps the log density from diving without limit where there is no mass at all.
-_STIFFNESS = 1e-9
+_STIFFNESS, _FLOOR = 1e-9, 1e-9
 
 
 @dataclass(frozen=True)
@@ -61,15 +61,13 @@ def _fit(edges: Array, cdf: Array, limit: float, most_knots: int) -> _Fit:
     at_edges, at_middles = along[::_NODES_IN_A_CELL], along[_NODES_IN_A_CELL // 2 :: _NODES_IN_A_CELL]
     emphasis = 1 / (1 / _TAIL_EMPHASIS + (1 - 1 / _TAIL_EMPHASIS) * 2 * np.sqrt(cdf * (1 - cdf)))
     mass, log_width = np.diff(cdf), np.log(np.diff(edges))
-    log_mass = np.log(mass + 1e-7)
     is_knot = np.zeros(len(edges), dtype=bool)
     is_knot[[0, -1]] = True
     best = None
     for count in range(most_knots + 1):
         knots = np.pad(at_edges[is_knot], 3, mode="edge")
         basis = BSpline(knots, np.eye(len(knots) - 4), 3)(at_middles)
-        coefficients = _regress(basis, mass, log_width, log_mass)
-        log_mass = basis @ coefficients + log_width
+        coefficients = _regress(basis, mass, log_width)
         log_density = BSpline(knots, coefficients, 3)(along)
         density = np.exp(log_density - log_density.max())
         total = np.r_[0, np.cumsum(np.diff(nodes) * (density[1:] + density[:-1]) / 2)]
@@ -83,7 +81,7 @@ def _fit(edges: Array, cdf: Array, limit: float, most_knots: int) -> _Fit:
     return best
 
 
-def _regress(basis: Array, mass: Array, offset: Array, start: Array) -> Array:
+def _regress(basis: Array, mass: Array, offset: Array) -> Array:
     """Poisson regression of the cells' masses, by reweighted least squares."""
     bends = np.diff(np.eye(basis.shape[1]), axis=0)
     penalty = _STIFFNESS * bends.T @ bends
@@ -92,13 +90,14 @@ def _regress(basis: Array, mass: Array, offset: Array, start: Array) -> Array:
         logs = np.minimum(basis @ coefficients + offset, 50)
         return float(np.exp(logs).sum() - mass @ logs + coefficients @ penalty @ coefficients / 2)
 
-    weighted = basis.T * (np.exp(start) + 1e-7)
-    coefficients = np.linalg.solve(weighted @ basis + penalty, weighted @ (start.clip(-30) - offset))
+    # B-splines are local and sum to 1, so local means are a start that cannot overshoot.
+    coefficients = np.log((mass + _FLOOR) @ basis + _FLOOR**2) - np.log(np.exp(offset) @ basis + 1e-300)
+    coefficients = np.minimum(coefficients, -offset.min())
     for _ in range(_NEWTON_STEPS):
         fitted = np.exp(np.minimum(basis @ coefficients + offset, 50))
         slope = (mass - fitted) @ basis - penalty @ coefficients
-        step = np.linalg.lstsq((basis.T * fitted) @ basis + penalty, slope)[0]
-        if slope @ step < 1e-9:
+        step = np.linalg.solve((basis.T * (fitted + _FLOOR)) @ basis + penalty, slope)
+        if slope @ step < 1e-8:
             break
         before = cost(coefficients)
         while cost(coefficients + step) > before:

@@ -70,14 +70,28 @@ class Stage:
         return parts
 
 
-def reviewed(stages: list[Stage], sample: Sample) -> list[Stage]:
-    """The stages that still count, each with a share in proportion to its precision."""
+def misfit(surrogate: Surrogate, sample: Sample) -> float:
+    """The variance of the weights that is left once the surrogate's own are taken away."""
+    rows, stands_for = _judges(sample)
+    logs = [sample.height[rows] - sample.log_evidence, surrogate.log_density(sample.u[rows], sample.seen[rows])]
+    density, control = _exp(logs - sample.log_mixture[rows] + np.log(stands_for) / 2)
+    return float(nnls(control[:, None], density)[1] ** 2 / len(sample) + _EXACT)
+
+
+def _judges(sample: Sample) -> tuple[Indices, Array]:
+    """Rows of the sample, and how many points each stands for."""
     rows, stands_for = np.arange(len(sample)), np.ones(len(sample))
     if len(rows) > _HEAVIEST + _OTHERS:
         order = np.argsort(-sample.log_weight, kind="stable")
         others = np.linspace(_HEAVIEST, len(rows) - 1, _OTHERS).astype(np.intp)
         stands_for = np.r_[np.ones(_HEAVIEST), np.full(_OTHERS, (len(rows) - _HEAVIEST) / _OTHERS)]
         rows = np.r_[order[:_HEAVIEST], order[others]]
+    return rows, stands_for
+
+
+def reviewed(stages: list[Stage], sample: Sample) -> list[Stage]:
+    """The stages that still count, each with a share in proportion to its precision."""
+    rows, stands_for = _judges(sample)
     for stage in stages:
         stage.review(sample, rows, stands_for)
     precisions = np.array([len(stage.group) / stage.variance for stage in stages])

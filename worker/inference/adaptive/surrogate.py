@@ -12,6 +12,8 @@ from worker.inference.adaptive.process import Inputs, Process, default_settings,
 from worker.inference.adaptive.proposal import Proposal
 from worker.inference.problem import Array, Indices
 from worker.inference.space import Space
+from worker.inference.target import Target
+from worker.inference.adaptive.sample import Sample
 
 # A point's depth is how many nats its weight lies below the average. Deeper points count for
 # less, and those beyond this for nothing.
@@ -24,8 +26,8 @@ _FIRST_TUNING_STEPS, _TUNING_STEPS = 30, 12
 _MOST_FOR_EDGES = 4000
 # A chart learns from the points in which it has this share of the core.
 _SHARE = 0.01
-# No weight of the surrogate is above the largest seen by more than this factor.
-_HEADROOM = 2.0
+# No weight of the surrogate is above the largest of recent draws by more than this factor.
+_HEADROOM, _RECENT = 2.0, 64
 
 
 def training_limit(d: int) -> int:
@@ -57,12 +59,14 @@ class Surrogate:
     held_out: Array
 
     @classmethod
-    def fitted(
-        cls, space: Space, proposal: Proposal, u: Array, height: Array, before: Self | None
-    ) -> Self:
-        """Fit to all points so far, in the order seen. `height` is less the log evidence."""
+    def fitted(cls, target: Target, proposal: Proposal, sample: Sample, before: Self | None) -> Self:
+        """Fit to all points so far, those of the search for modes too."""
+        space, (u, height) = target.space, target.seen()
+        height = height - sample.log_evidence
+        drawn = sample.seen[sample.seen >= 0]
+        drawn = drawn[np.isfinite(height[drawn])][-max(_RECENT, len(drawn) // 2) :]
         log_weight = height - proposal.log_density(u)
-        depth = np.maximum(0.0, min(0.0, log_weight.max()) - log_weight)
+        depth = np.maximum(0.0, min(0.0, log_weight[drawn].max()) - log_weight)
         cores = proposal.log_cores(u)
         log_core, owner = np.logaddexp.reduce(cores), np.argmax(cores, axis=0)
         held_out = np.full(len(u), np.nan)
@@ -80,7 +84,7 @@ class Surrogate:
             corrections.append(correction)
         trained_on = np.flatnonzero(~np.isnan(held_out))
         edges = _edges(space, proposal, u, height)
-        log_cap = max(0.0, log_weight.max()) + np.log(_HEADROOM)
+        log_cap = max(0.0, log_weight[drawn].max()) + np.log(_HEADROOM)
         return cls(
             space, proposal, tuple(corrections), edges, log_cap, trained_on, held_out[trained_on]
         )

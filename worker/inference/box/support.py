@@ -119,7 +119,7 @@ def natural_mode(survey: Survey) -> Array:
     near = survey.modes[0]
     start = Mode(near.location, float(plain(near.location[None])[0]), near.root)
     footing = Footing(_FINE_DROP, survey.footing.noise, survey.footing.precision)
-    run_together([climb(start, footing, lambda _: False, informed=True)], plain)
+    run_together([climb(start, footing, informed=True)], plain)
     return plain.density.best_point
 
 

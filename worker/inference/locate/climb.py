@@ -14,6 +14,8 @@ _MOST_STEPS = 80
 _GRADIENTS_PER_HESSIAN = 4
 # Differences cannot resolve a curvature below this fraction of the largest; the next stencil will.
 _FLATTEST = 1e-4
+# Within this many drops of the top, a step that gains what it promised is the last.
+_NEAR = 3.0
 _LINE = np.array([0.35, 1.0, 2.5])
 _LINE_EXTENSIONS = 6
 # In a funnel the height rises for ever while the mass falls. The climb ends this many nats of mass
@@ -61,12 +63,12 @@ class Footing:
 def climb(
     start: Mode,
     footing: Footing,
-    give_up: Callable[[Mode], bool],
+    give_up: Callable[[Mode], Search[bool]] | None = None,
     informed: bool = False,
 ) -> Search[Mode | None]:
     """Climb from `start`, whose `root` is a first guess at the scales.
 
-    `give_up` sees each new place, and may end the climb with None.
+    `give_up` sees each new place, may ask for points of its own, and may end the climb with None.
     `informed` says that the guess comes from a mode, so that its directions are worth trying.
     """
     here, best = start, None
@@ -82,7 +84,7 @@ def climb(
         curvature = _secant_curvature(stencil, drop, last)
         whitening, step = _newton(curvature, stencil, drop)
         age += 1
-        if fresh := age >= interval or stencil.slope @ step < drop or slow_steps > 0:
+        if fresh := age >= interval or stencil.slope @ step < _NEAR * drop or slow_steps > 0:
             curvature = yield from measure_pairs(here.location, here.height, stencil)
             whitening, step = _newton(curvature, stencil, drop)
             age = 0
@@ -100,7 +102,10 @@ def climb(
         slow_steps = slow_steps + 1 if gain < _SLOW_GAIN * drop else 0
         last = (location - here.location, stencil)
         here = Mode(location, height, here.root)
-        if give_up(here):
+        promised = stencil.slope @ step / 2
+        if concave and promised < _NEAR * drop and abs(gain - promised) < drop / 2:
+            return here
+        if give_up and (yield from give_up(here)):
             return None
         if slow_steps >= _SLOW_STEPS or (fresh and gain == 0):
             break

@@ -46,8 +46,9 @@ def measure_axes(centre: Array, height: float, steps: Array, drop: float) -> Sea
         one_sided = np.isfinite(near) & np.isinf(far)
         with np.errstate(invalid="ignore"):
             first, second = (near - far) / 2, 2 * height - near - far
-            if one_sided.any():
-                beyond = yield centre + 2 * (sign[:, None] * offsets)[one_sided]
+        if one_sided.any():
+            beyond = yield centre + 2 * (sign[:, None] * offsets)[one_sided]
+            with np.errstate(invalid="ignore"):
                 second[one_sided] = 2 * near[one_sided] - height - beyond
                 first[one_sided] = (near - height + second / 2)[one_sided]
         size = np.where(np.isfinite(second), np.abs(second), np.inf)

@@ -1,10 +1,11 @@
 """Decide where to climb from, and when enough has been seen."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from worker.inference.locate.batching import run_together
+from worker.inference.locate.batching import Search, run_together
 from worker.inference.locate.climb import Footing, Mode, climb
 from worker.inference.locate.scout import (
     first_scales,
@@ -13,6 +14,7 @@ from worker.inference.locate.scout import (
     scatter,
     scout,
 )
+from worker.inference.locate.starts import dips, is_tame, twins_of
 from worker.inference.locate.tails import check_tails
 from worker.inference.problem import Array, Mask
 from worker.inference.target import Target
@@ -21,27 +23,33 @@ from worker.inference.target import Target
 _DROP = 0.5
 # A mode with this many nats less mass than the best is left out.
 _NEGLIGIBLE = 12.0
-# The lines from this many scouts to the mode are searched for a valley, at these fractions.
-_LINES = 6
-_FRACTIONS = np.array([0.25, 0.5, 0.75])
-# On rugged ground, climbs go out in waves of this size until this many in a row find nothing new.
-_WAVE = 6
-_QUIET_CLIMBS = 12
-_MOST_CLIMBS = 96
-_SCOUTS_PER_CLIMB = 8
+_POINTS_TESTED_FOR_TAMENESS = 2
+# A point hints at another mode if it lies less than this share of the way down that the first
+# mode's normal would put it. So many such scouts, and reflections of the mode, are followed.
+_HINT, _HINTS_FOLLOWED = 0.8, 2
+# On tame ground, a climb ends once this many steps in a row have no valley before a known mode.
+_CLEAR_STEPS = 2
+# A climb ends once, this many times in a row, it would need this many more steps to matter.
+_SLOW_STEPS, _HOPELESS = 3, 25
+# Elsewhere climbs go out in waves. If half of them reach the best mode, a wave misses it once in
+# 256 times. The ground is rugged if a wave finds more new modes than `_FEW`.
+_WAVE, _FEW = 8, 2
+_MOST_CLIMBS = 128
+_SCOUTS_PER_CLIMB = 6
 
 
 class Survey:
     """The modes found so far, best first. It stays usable if a budget ends the search early."""
 
-    def __init__(self, target: Target, rng: np.random.Generator, drop: float = _DROP) -> None:
+    def __init__(self, target: Target, rng: np.random.Generator) -> None:
         self.target = target
         self.climbs = 0
         self.unfinished = False
-        self.footing = Footing(drop, 0.0, float(np.finfo(float).eps))
+        self.footing = Footing(_DROP, 0.0, float(np.finfo(float).eps))
         self._rng = rng
         self._found: list[Mode] = []
         self._highest: Mode | None = None
+        self._ends: list[Array] = []
 
     @property
     def modes(self) -> list[Mode]:
@@ -51,56 +59,54 @@ class Survey:
         return [m for m in self._found if m.log_mass > self._found[0].log_mass - _NEGLIGIBLE]
 
     def find_mode(self) -> tuple[Array, Array]:
-        """Scout, climb from the best point and check the tails. Returns the scouts and heights."""
+        """Scout, climb from the best point and check the tails. Returns the scouts, best first."""
         points, heights = scout(self.target, 8 + 2 * self.target.dimension, self._rng)
-        top = int(np.argmax(heights))
-        self._highest = Mode(points[top], heights[top], np.diag(first_scales(self.target.space)))
+        order = np.argsort(-heights)[: np.isfinite(heights).sum()]
+        points, heights = points[order], heights[order]
+        self._highest = Mode(points[0], heights[0], np.diag(first_scales(self.target.space)))
         self.footing = replace(
             self.footing,
-            noise=measure_noise(self.target, points[top], heights[top]),
+            noise=measure_noise(self.target, points[0], heights[0]),
             precision=relative_precision(self.target.log_densities()),
         )
-        self.climb_from(points[[top]], heights[[top]])
-        return np.delete(points, top, axis=0), np.delete(heights, top)
+        self._climb_from(points[:1], heights[:1])
+        return points, heights
 
     def find_modes(self, starts: int | None = None) -> None:
-        """Find one mode, then look for others: briefly, unless the ground proves rugged."""
+        """Find one mode, then look for others: briefly if the ground is tame, else in waves."""
         points, heights = self.find_mode()
-        space, first = self.target.space, self._found[0]
-        # Swapped labels and flipped signs put a twin on the far side of a neutral guess.
-        mirrors = np.unique([2 * space.start - first.location, -first.location], axis=0)
-        mirrors = mirrors[first.distance(mirrors) > self._basin_radius]
-        points, heights = self._open(points, heights)
-        points, heights = points[:_LINES], heights[:_LINES]
-        if len(mirrors):
-            mirrors, mirror_heights = self._open(mirrors, self.target(mirrors))
-            points, heights = np.vstack([mirrors, points]), np.r_[mirror_heights, heights]
-        apart = self._behind_valley(points, heights)
-        chosen = np.argsort(~apart, kind="stable")[: max(1, min(apart.sum(), 3))]
-        self.climb_from(points[chosen], heights[chosen])
+        tested = slice(_POINTS_TESTED_FOR_TAMENESS)
+        drop = self.footing.drop_at(heights[tested][-1])
+        tame = is_tame(self.target, points[tested], heights[tested], drop)
+        twins = twins_of(self._found[0].location, self.target.space)
+        twins = twins[self._found[0].distance(twins) > self._basin_radius]
+        hints = self._hints(twins, self.target(twins)), self._hints(points[1:], heights[1:])
+        points, heights = (np.concatenate(each) for each in zip(*hints, strict=True))
+        chosen = self._behind_valley(points, heights)
+        chosen[len(hints[0][0]) :][:1] = tame  # a wave would make this climb needless
+        self._climb_from(points[chosen], heights[chosen], brief=tame)
 
-        quiet = 0 if len(self._found) > 1 else _QUIET_CLIMBS
-        while quiet < _QUIET_CLIMBS or self.climbs < (starts or 0):
+        settled = tame and len(self._found) == 1
+        while not settled or self.climbs < (starts or 0):
             if self.climbs >= max(_MOST_CLIMBS, starts or 0):
-                self.unfinished = True
-                break
-            quiet = 0 if self._climb_wave() else quiet + _WAVE
+                self.unfinished = min(map(self._arrivals, self.modes)) < 2
+                return
+            settled = self._climb_wave()
 
-    def follow(self, points: Array, heights: Array, most: int) -> bool:
-        """Climb from the highest points that a valley parts from the modes; see `climb_from`."""
-        points, heights = self._open(points, heights)
-        points, heights = points[:most], heights[:most]
+    def follow(self, points: Array, heights: Array) -> bool:
+        """Climb from unexpectedly high points, and tell whether that found a mode that matters."""
+        points, heights = (each[:_HINTS_FOLLOWED] for each in self._open(points, heights))
         apart = self._behind_valley(points, heights)
-        return bool(apart.any()) and self.climb_from(points[apart], heights[apart])
+        return self._climb_from(points[apart], heights[apart], brief=True)
 
-    def climb_from(self, points: Array, heights: Array) -> bool:
+    def _climb_from(self, points: Array, heights: Array, brief: bool = False) -> bool:
         """Climb from each point, and tell whether a new mode that matters was found."""
-        informed = bool(self._found)
-        root = self.modes[0].root
-        starts = [Mode(point, height, root) for point, height in zip(points, heights, strict=True)]
-        searches = [climb(start, self.footing, self._give_up, informed) for start in starts]
+        informed, before = bool(self._found), self.modes
+        searches = [
+            climb(Mode(point, height, before[0].root), self.footing, self._watcher(brief), informed)
+            for point, height in zip(points, heights, strict=True)
+        ]
         self.climbs += len(searches)
-        before = self.modes
         for mode in run_together(searches, self.target):
             if mode is not None:
                 self._add(mode)
@@ -114,12 +120,25 @@ class Survey:
         return float(np.sqrt(self.target.dimension)) + 2
 
     def _climb_wave(self) -> bool:
+        """Tells whether the search may end."""
         points = scatter(self.target.space, _WAVE * _SCOUTS_PER_CLIMB, 0.3, self._rng)
         points, heights = self._open(points, self.target.evaluate(points, scattered=True)[0])
-        points, heights = points[: 2 * _WAVE], heights[: 2 * _WAVE]
-        chosen = np.argsort(~self._behind_valley(points, heights), kind="stable")[:_WAVE]
-        self.climbs += _WAVE - len(chosen)
-        return self.climb_from(points[chosen], heights[chosen])
+        known = len(self._found)
+        self.climbs += max(0, _WAVE - len(points))
+        found_more = self._climb_from(points[:_WAVE], heights[:_WAVE])
+        if len(self._found) > known + _FEW or (found_more and len(self.modes) > 1):
+            return False
+        return len(self._found) == 1 or self._arrivals(self._found[0]) > 1 or not found_more
+
+    def _arrivals(self, mode: Mode) -> int:
+        return int((mode.distance(np.array(self._ends)) < self._basin_radius).sum())
+
+    def _hints(self, points: Array, heights: Array) -> tuple[Array, Array]:
+        points, heights = self._open(points, heights)
+        first = self._found[0]
+        fall = (first.height - heights) / (first.distance(points) ** 2 / 2 + 1e-9)
+        rows = np.argsort(fall)[: min(_HINTS_FOLLOWED, np.count_nonzero(fall < _HINT))]
+        return points[rows], heights[rows]
 
     def _open(self, points: Array, heights: Array) -> tuple[Array, Array]:
         """Those of finite height outside every known basin, highest first."""
@@ -135,28 +154,48 @@ class Survey:
         return inside
 
     def _behind_valley(self, points: Array, heights: Array) -> Mask:
-        """Whether the height dips on the line from each point to the nearest mode."""
-        if not len(points):
-            return np.zeros(0, dtype=bool)
-        nearest = np.argmin([mode.distance(points) for mode in self._found], axis=0)
-        ends = np.array([mode.location for mode in self._found])[nearest]
-        between = points + _FRACTIONS[:, None, None] * (ends - points)
-        line = self.target(between.reshape(-1, self.target.dimension)).reshape(len(_FRACTIONS), -1)
-        before = np.maximum.accumulate(np.vstack([heights, line]))[:-1]
-        return np.asarray((line < before - self.footing.drop_at(self._found[0].height)).any(axis=0))
+        lines = [self._dips(*place) for place in zip(points, heights, strict=True)]
+        return np.array(run_together(lines, self.target), dtype=bool)
 
-    def _give_up(self, place: Mode) -> bool:
-        if self._highest is None or place.height > self._highest.height:
-            self._highest = place
-        return bool(self._in_basin(place.location[None], np.array([place.height]))[0])
+    def _dips(self, point: Array, height: float) -> Search[bool]:
+        nearest = min(self._found, key=lambda mode: float(mode.distance(point)))
+        scales = self.target.space.bounds == 1
+        return dips(point, height, nearest, scales, self.footing.drop_at(nearest.height))
+
+    def _watcher(self, brief: bool) -> Callable[[Mode], Search[bool]]:
+        """Ends a climb that can no longer find a new mode that matters."""
+        clear_steps, slow_steps, last_height = 0, 0, -np.inf
+
+        def give_up(place: Mode) -> Search[bool]:
+            nonlocal clear_steps, slow_steps, last_height
+            if not self._found:
+                self._highest = place
+                return False
+            if self._in_basin(place.location[None], np.array([place.height]))[0]:
+                self._ends.append(place.location)
+                return True
+            deficit = self._found[0].height - 2 * _NEGLIGIBLE - place.height
+            slow = _HOPELESS * (place.height - last_height) < deficit
+            slow_steps, last_height = slow * (slow_steps + 1), place.height
+            if brief:
+                dipped = yield from self._dips(place.location, place.height)
+                clear_steps = 0 if dipped or place.height > self._found[0].height else clear_steps + 1
+            return clear_steps >= _CLEAR_STEPS or slow_steps >= _SLOW_STEPS
+
+        return give_up
 
     def _add(self, mode: Mode) -> None:
-        for index, known in enumerate(self._found):
-            apart = max(known.distance(mode.location), mode.distance(known.location))
-            if apart < self._basin_radius:
-                if mode.height > known.height + self.footing.drop_at(known.height):
-                    self._found[index] = mode
-                break
-        else:
-            self._found.append(mode)
-        self._found.sort(key=lambda known: -known.log_mass)
+        twin = min(self._found, key=lambda known: float(known.distance(mode.location)), default=None)
+        if twin is not None and self._are_one(twin, mode):
+            self._found = [known for known in self._found if known is not twin]
+            mode = mode if mode.height > twin.height + self.footing.drop_at(twin.height) else twin
+        self._ends.append(mode.location)
+        self._found = sorted([*self._found, mode], key=lambda known: -known.log_mass)
+
+    def _are_one(self, first: Mode, second: Mode) -> bool:
+        """A climb may stall on a ridge or at a wall, so only a valley makes two modes distinct."""
+        low, high = sorted((first, second), key=lambda mode: mode.height)
+        if max(low.distance(high.location), high.distance(low.location)) < self._basin_radius:
+            return True
+        straight, drop = np.zeros(self.target.dimension, bool), self.footing.drop_at(high.height)
+        return not run_together([dips(low.location, low.height, high, straight, drop)], self.target)[0]

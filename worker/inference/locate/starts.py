@@ -1,0 +1,58 @@
+"""Cheap looks at the ground, which say how hard to search for other modes, and from where."""
+
+from itertools import combinations
+
+import numpy as np
+
+from worker.inference.locate.batching import Search
+from worker.inference.locate.climb import Mode
+from worker.inference.locate.scout import first_scales
+from worker.inference.problem import Array, Mask
+from worker.inference.space import Space
+from worker.inference.target import Target
+
+_ALONG_AXIS = np.array([-1.5, -1.0, -0.5, 0.5, 1.0, 1.5])
+# A slope may rise by this share of itself, as a heavy-tailed prior makes it.
+_CONCAVE_SLACK = 0.1
+_ALONG_LEG = np.array([0.25, 0.5, 0.75, 1.0])
+
+
+def is_tame(target: Target, points: Array, heights: Array, drop: float) -> bool:
+    """Whether the height is concave along each axis through these points.
+
+    It is for regressions and normal hierarchies, which have no stray modes. It is seldom so for
+    mixtures, differential equations and other nonlinear models, which may.
+    """
+    d = target.dimension
+    offsets = np.diag(first_scales(target.space))[:, None] * _ALONG_AXIS[:, None]
+    lines = target((points[:, None, None] + offsets).reshape(-1, d)).reshape(len(points), d, -1)
+    lines = np.insert(lines, len(_ALONG_AXIS) // 2, heights[:, None], axis=2)
+    with np.errstate(invalid="ignore"):
+        slopes = np.diff(lines)
+        return not (np.diff(slopes) > drop + _CONCAVE_SLACK * np.abs(slopes[..., 1:])).any()
+
+
+def twins_of(mode: Array, space: Space) -> Array:
+    """Where swapped labels or flipped signs would put another mode."""
+    d, signed = len(mode), space.bounds != 1
+    twins = [np.where(signed, centre - mode, mode) for centre in (0.0, 2 * space.start)]
+    twins += [np.where(np.arange(d) == axis, -mode, mode) for axis in np.flatnonzero(signed)]
+    alike = [(i, j) for i, j in combinations(range(d), 2) if space.axes[i] == space.axes[j]]
+    # Labels that swap tend to be declared near each other.
+    for i, j in sorted(alike, key=lambda pair: pair[1] - pair[0])[: 2 * d]:
+        twins.append(mode.copy())
+        twins[-1][[i, j]] = mode[[j, i]]
+    return np.unique(twins, axis=0)
+
+
+def dips(point: Array, height: float, mode: Mode, scales: Mask, drop: float) -> Search[bool]:
+    """Whether there is a valley on the way from a point to a mode.
+
+    The `scales` move last. A straight line would narrow them while the fit is still poor, and so
+    dip even in a linear regression.
+    """
+    corner = np.where(scales, point, mode.location)
+    legs = [(a, b) for a, b in ((point, corner), (corner, mode.location)) if (a != b).any()]
+    way = [a + np.outer(_ALONG_LEG, b - a) for a, b in legs]
+    line = np.r_[height, (yield np.vstack([np.empty((0, len(point))), *way])[:-1])]
+    return bool((line < np.minimum(np.maximum.accumulate(line), mode.height) - drop).any())
