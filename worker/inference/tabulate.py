@@ -35,7 +35,11 @@ def tabulate(
     first = fine.x[0] if quantiles[0] - fine.x[0] < margin else quantiles[0]
     last = fine.x[-1] if fine.x[-1] - quantiles[-1] < margin else quantiles[-1]
     x = np.union1d(np.linspace(first, last, _EVEN_NODES), _within_gaps(fine, quantiles))
-    table = Table(x, np.interp(x, fine.x, fine.density), np.interp(x, fine.x, fine.cdf))
+    cdf = np.interp(x, fine.x, fine.cdf)
+    # Beside a pole or a jump, the density at a node would overstate the interval next to it.
+    chords = np.diff(cdf) / np.diff(x)
+    ceiling = 2 * np.minimum(np.r_[chords, np.inf], np.r_[np.inf, chords])
+    table = Table(x, np.minimum(np.interp(x, fine.x, fine.density), ceiling), cdf)
     mean, sd = _moments(fine)
     shape = max(
         _tail_shape(quantiles_at(fine, _TAIL_LEVELS)) if np.isinf(lower) else 0.0,

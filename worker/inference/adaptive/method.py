@@ -1,5 +1,6 @@
 """The adaptive method: locate, then draw, check and refit in stages until the bound is met."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -11,13 +12,14 @@ from worker.inference.adaptive.answer import Answer, paid_errors
 from worker.inference.adaptive.chart import LOG_ROOT_2PI
 from worker.inference.adaptive.options import AdaptiveOptions
 from worker.inference.adaptive.proposal import Proposal
-from worker.inference.adaptive.refit import refitted
+from worker.inference.adaptive.refit import covering, refitted
 from worker.inference.adaptive.sample import SHIFTS, Sample
 from worker.inference.adaptive.stage import Stage, misfit, reviewed
 from worker.inference.adaptive.surrogate import Surrogate
 from worker.inference.density import Density
 from worker.inference.draws import joint_draws
 from worker.inference.estimate import Estimate, Notice
+from worker.inference.locate.climb import Mode
 from worker.inference.locate.survey import Survey
 from worker.inference.problem import Array, BudgetSpentError, Problem, Progress, Values
 from worker.inference.quantities.marginals import Quantities, quantity_errors, quantity_marginals
@@ -46,7 +48,7 @@ def solve(problem: Problem, options: AdaptiveOptions, rng: np.random.Generator) 
     try:
         problem.report(Progress("locating"))
         run.survey.find_modes(options.starts)
-        run.proposal = Proposal.at_modes(run.survey.modes)
+        run.cover(run.survey.modes)
         while True:
             run.draw()
             if run.is_nearly_done() and (estimate := run.estimate()).cdf_error is not None:
@@ -59,6 +61,11 @@ def solve(problem: Problem, options: AdaptiveOptions, rng: np.random.Generator) 
         estimate = run.estimate()
         warning = notices.budget_spent(spent.budget, estimate.cdf_error, problem)
         return replace(estimate, warnings=(warning, *estimate.warnings))
+
+
+def _laplace(modes: Sequence[Mode]) -> float:
+    constant = len(modes[0].location) * LOG_ROOT_2PI
+    return float(special.logsumexp([mode.log_mass for mode in modes]) + constant)
 
 
 class _Run:
@@ -74,6 +81,16 @@ class _Run:
         self._stages: list[Stage] = []
         self._newest: Stage | None = None
         self._history: list[tuple[int, float]] = []
+
+    def cover(self, modes: Sequence[Mode]) -> None:
+        """Add charts for these modes to the proposal."""
+        ridges = [self.survey.pieces(mode) for mode in modes]
+        parts = [covering(pieces, self._rng) for pieces in ridges]
+        log_masses = [_laplace(pieces) for pieces in ridges]
+        if self.proposal is not None:
+            parts.insert(0, self.proposal)
+            log_masses.insert(0, self._sample.log_evidence)
+        self.proposal = Proposal.joined(parts, log_masses)
 
     def draw(self) -> None:
         assert self.proposal is not None
@@ -111,6 +128,8 @@ class _Run:
 
     def estimate(self) -> Estimate:
         problem, target, sample, rng = self._problem, self._target, self._sample, self._checking_rng
+        if self._stages:
+            objections.check_room(sample, target)
         problem.report(Progress("fitting", self._history[-1][1] if self._history else None))
         blocking = objections.unfinished_search(self.survey)
         quantities = Quantities((), (), None, ())
@@ -120,9 +139,7 @@ class _Run:
             blocking += objections.uneven_weights(sample)
         else:
             modes = self.survey.modes
-            laplace = special.logsumexp([mode.log_mass for mode in modes])
-            laplace += problem.dimension * LOG_ROOT_2PI
-            answer = Answer.untested(target, Proposal.at_modes(modes), float(laplace), rng)
+            answer = Answer.untested(target, Proposal.at_modes(modes), _laplace(modes), rng)
         error, history = None, self._history
         if answer.errors is not None and quantities.errors is not None:
             error = bound(np.maximum(answer.errors, quantities.errors))
@@ -160,8 +177,7 @@ class _Run:
         rows = np.flatnonzero(surprise > _SURPRISE)
         if not self.survey.follow(u[rows], height[rows]):
             return False
-        new = [mode for mode in self.survey.modes if all(mode is not old for old in known)]
-        self.proposal = self.proposal.joined_by(new, sample.log_evidence)
+        self.cover([mode for mode in self.survey.modes if all(mode is not old for old in known)])
         return True
 
     def _joint_sample(self) -> tuple[Array, Values, Weighted]:

@@ -8,6 +8,7 @@ from worker.inference.adaptive.sample import Sample
 from worker.inference.estimate import Notice
 from worker.inference.locate.survey import Survey
 from worker.inference.problem import Array
+from worker.inference.target import Target
 
 # Above this Pareto shape, a sample understates its own error (Vehtari and others 2024).
 _HEAVIEST_SHAPE = 0.7
@@ -15,6 +16,8 @@ _HEAVIEST_SHAPE = 0.7
 _HARMLESS = 20.0
 # No proper posterior is this many times wider than its own mode.
 _RUNAWAY = 1e8
+# Of the way from the median to the last value that floating point can hold.
+_OUTERMOST = 0.85
 
 
 def pareto_shape(log_weight: Array) -> float:
@@ -58,3 +61,19 @@ def check_proper(proposal: Proposal, survey: Survey) -> None:
             f"The posterior is improper, or too nearly so to compute: the further out {name} is "
             "followed, the more mass there is. Give it a proper prior, or bounds.",
         )
+
+
+def check_room(sample: Sample, target: Target) -> None:
+    """Raise if mass runs up to where floating point ends, so that more must lie beyond."""
+    weight, problem = np.exp(sample.log_weight - sample.log_evidence), target.density.problem
+    for name, axis, u in zip(problem.names, target.space.axes, sample.u.T, strict=True):
+        middle = np.quantile(u, 0.5, weights=weight, method="inverted_cdf")
+        for limit in (axis.low, axis.high):
+            outermost = (u - middle) / (limit - middle) > _OUTERMOST
+            if not axis.is_wall(limit) and weight @ outermost > 2 * problem.tolerance:
+                raise JobError(
+                    "improper_posterior",
+                    f"The posterior is improper, or too nearly so to compute: the mass of {name} "
+                    "goes on as far as floating point does. Give it a proper prior or narrower "
+                    "bounds, or work with its logarithm.",
+                )

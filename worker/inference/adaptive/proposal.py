@@ -31,11 +31,11 @@ class Proposal:
         charts = tuple(Chart(Frame.of_normal(mode.location, mode.root)) for mode in modes)
         return cls(charts, special.softmax([mode.log_mass for mode in modes]))
 
-    def joined_by(self, modes: Sequence[Mode], log_evidence: float) -> "Proposal":
-        """With charts for new modes, beside those that hold `log_evidence` between them."""
-        new = [mode.log_mass + self.dimension * LOG_ROOT_2PI - log_evidence for mode in modes]
-        masses = special.softmax(np.r_[np.log(self.masses), new]).clip(min=1e-12)
-        return Proposal(self.charts + self.at_modes(modes).charts, masses)
+    @classmethod
+    def joined(cls, parts: Sequence[Self], log_masses: Sequence[float]) -> Self:
+        shares = special.softmax(log_masses).clip(min=1e-12)
+        masses = np.concatenate([share * p.masses for share, p in zip(shares, parts, strict=True)])
+        return cls(tuple(chart for part in parts for chart in part.charts), masses)
 
     def shrunk(self) -> "Proposal":
         """Nearer to the centres, for when no point has had any density."""

@@ -1,17 +1,18 @@
 """Move the proposal to where the surrogate, and the points themselves, say that the mass is."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy import special
 
-from worker.inference.adaptive.chart import squared_norms
-from worker.inference.adaptive.charting import fit_chart
+from worker.inference.adaptive.chart import Chart, squared_norms
+from worker.inference.adaptive.charting import fit_chart, fit_frame
 from worker.inference.adaptive.proposal import Proposal
 from worker.inference.adaptive.sample import Sample
 from worker.inference.adaptive.surrogate import Surrogate
-from worker.inference.problem import Array
-from worker.inference.sequence import MOST_POINTS, normal_lattice
+from worker.inference.locate.climb import Mode
+from worker.inference.problem import Array, Indices
+from worker.inference.sequence import MOST_POINTS, normal_lattice, shifted_lattice
 
 _LEAST_PILOT = 2048
 _MOST_REAL = 8192
@@ -19,8 +20,26 @@ _MOST_REAL = 8192
 _PILOT_EFFICIENCY = 0.1
 # Mass is believed within the range of the points this many nats from the heaviest, and a margin.
 _DEPTH, _MARGIN, _FEWEST_FOUND = 8.0, 0.35, 12
+# One chart stands for a ridge if it is within about this many nats at all but the lightest pieces.
+_SHORTFALL, _LIGHT_PIECE = 1.0, 1e-3
+# A chart is added if this much mass lies where the core is this many times too low, and if that
+# gains this many nats for each point, of which no one point gives more than the largest.
+_LEAST_BOOST, _SHORT, _LEAST_GAIN, _LARGEST_GAIN = 0.04, 2.0, 0.08, 6.0
+_BOOST_STEPS, _MOST_BOOSTED = 4, 8
 # A chart with less of the mass than this is dropped.
 _NEGLIGIBLE = 1e-6
+
+
+def covering(pieces: Sequence[Mode], rng: np.random.Generator) -> Proposal:
+    """A chart for each piece of a ridge; or one bent chart, if that reaches them all."""
+    mixture = Proposal.at_modes(pieces)
+    if len(pieces) == 1:
+        return mixture
+    u = mixture.draw_core(shifted_lattice(2 * _LEAST_PILOT, mixture.dimension + 1, rng))
+    single = Proposal((fit_chart(u, np.full(len(u), 1 / len(u)), len(u)),), np.ones(1))
+    centres = np.array([piece.location for piece in pieces])[mixture.masses > _LIGHT_PIECE]
+    shortfall = mixture.log_core(centres) - single.log_core(centres)
+    return single if shortfall.max() < _SHORTFALL + np.sqrt(mixture.dimension) else mixture
 
 
 def refitted(
@@ -28,32 +47,57 @@ def refitted(
 ) -> Proposal:
     """One step of EM. The surrogate counts for as much as `worth` independent draws."""
     d, charts, masses = proposal.dimension, [], []
-    rows = np.argsort(-sample.log_weight, kind="stable")
-    real_weight = _tempered(sample.log_weight[rows], min(len(rows) / 4, 4 * d + 8))
-    real, real_weight = _thinned(sample.u[rows], real_weight)
+    rows, real_weight = _thinned(_tempered(sample.log_weight, min(len(sample) / 4, 4 * d + 8)))
+    real, real_height = sample.u[rows], sample.height[rows]
     real_worth = 1 / (real_weight @ real_weight)
     trust = worth / (worth + real_worth)
     owners = special.softmax(proposal.log_cores(real), axis=0)
     log_explored = _explored(sample)
     z, log_steady = _steady_normals(d, len(proposal.charts), rng)
     pilots = [chart.from_normal(z) for chart in proposal.charts]
-    log_weights = np.log(proposal.masses)[:, None] + [
-        log_steady + surrogate.log_density(u) - proposal.log_core(u) + log_explored(u)
-        for u in pilots
-    ]
+    log_densities = [surrogate.log_density(u) + log_explored(u) for u in pilots]
+    log_weights = np.log(proposal.masses)[:, None] + log_steady + log_densities
+    log_weights -= [proposal.log_core(u) for u in pilots]
     if np.isinf(log_weights).all():
         trust, log_weights = 0.0, np.zeros_like(log_weights)
     pilot_masses = special.softmax(special.logsumexp(log_weights, axis=1))
-    for u, log_weight, pilot_mass, owner in zip(pilots, log_weights, pilot_masses, owners, strict=True):
-        mass = trust * pilot_mass + (1 - trust) * owner @ real_weight
-        if not mass > _NEGLIGIBLE:
+    pilot_weights = [
+        trust * mass * _tempered(log_weight, _PILOT_EFFICIENCY * len(z), log_steady)
+        for mass, log_weight in zip(pilot_masses, log_weights, strict=True)
+    ]
+    for u, pilot_weight, owner in zip(pilots, pilot_weights, owners, strict=True):
+        weight = np.r_[pilot_weight, (1 - trust) * owner * real_weight]
+        if not (mass := weight.sum()) > _NEGLIGIBLE:
             continue
-        pilot_weight = _tempered(log_weight, _PILOT_EFFICIENCY * len(u), log_steady)
-        weight = np.r_[trust * pilot_mass * pilot_weight, (1 - trust) * owner * real_weight] / mass
+        weight /= mass
         effective = min(mass * (worth + real_worth), 4 / (weight @ weight))
         charts.append(fit_chart(np.vstack([u, real])[weight > 0], weight[weight > 0], effective))
         masses.append(mass)
-    return Proposal(tuple(charts), np.array(masses) / sum(masses))
+    fitted = Proposal(tuple(charts), np.array(masses) / sum(masses))
+    weight = np.concatenate([*pilot_weights, (1 - trust) * real_weight])
+    log_density = np.concatenate([*log_densities, real_height - sample.log_evidence])
+    return _boosted(fitted, np.vstack([*pilots, real]), weight, log_density, worth + real_worth)
+
+
+def _boosted(proposal: Proposal, u: Array, weight: Array, log_density: Array, worth: float) -> Proposal:
+    """With one more chart, where the core falls far short of the density, if that pays."""
+    d, rows = proposal.dimension, weight > 0
+    u, weight, log_core = u[rows], weight[rows] / weight.sum(), proposal.log_core(u[rows])
+    share = -np.expm1(np.minimum(0.0, log_core + np.log(_SHORT) - log_density[rows]))
+    if len(proposal.charts) >= _MOST_BOOSTED or weight @ share < _LEAST_BOOST:
+        return proposal
+    for _ in range(_BOOST_STEPS):
+        mass = float(np.clip(weight @ share, 1e-9, 0.9))
+        own = (weight * share + 1e-300) / (weight @ share + 1e-300 * len(u))
+        if min(1 / (own @ own), mass * worth) < d + 2:
+            return proposal
+        chart = Chart(fit_frame(u, own))
+        log_own = np.log(mass) + chart.log_density(u)
+        log_both = np.logaddexp(np.log1p(-mass) + log_core, log_own)
+        share = np.exp(log_own - log_both)
+    if weight @ np.minimum(log_both - log_core, _LARGEST_GAIN) < _LEAST_GAIN + d * (d + 3) / worth:
+        return proposal
+    return Proposal((*proposal.charts, chart), np.r_[(1 - mass) * proposal.masses, mass])
 
 
 def _explored(sample: Sample) -> Callable[[Array], Array]:
@@ -90,10 +134,11 @@ def _tempered(log_weight: Array, effective: float, neutral: Array | float = 0.0)
     return np.asarray(weight)
 
 
-def _thinned(u: Array, weight: Array) -> tuple[Array, Array]:
-    """Fewer points with the same distribution, by systematic resampling."""
-    if len(u) <= _MOST_REAL:
-        return u, weight
-    chosen = np.searchsorted(np.cumsum(weight), (np.arange(_MOST_REAL) + 0.5) / _MOST_REAL)
-    rows, counts = np.unique(chosen, return_counts=True)
-    return u[rows], counts / _MOST_REAL
+def _thinned(weight: Array) -> tuple[Indices, Array]:
+    """Fewer rows with the same distribution, by systematic resampling, and their weights."""
+    if len(weight) <= _MOST_REAL:
+        return np.arange(len(weight)), weight
+    order = np.argsort(-weight, kind="stable")
+    chosen = np.searchsorted(np.cumsum(weight[order]), (np.arange(_MOST_REAL) + 0.5) / _MOST_REAL)
+    places, counts = np.unique(chosen, return_counts=True)
+    return order[places], counts / _MOST_REAL

@@ -14,7 +14,9 @@ from worker.inference.estimate import Table
 from worker.inference.problem import Array
 from worker.inference.space import Axis
 
-_MOST_KNOTS = 64
+_MOST_KNOTS, _KNOTS_FOR_A_BOUND = 64, 8
+_FEWEST_EDGES = 6
+_EMPTY = 2e-6
 _NODES_IN_A_CELL = 6
 _NEWTON_STEPS = 40
 # The coordinate is linear within about this many interquartile ranges, and logarithmic beyond.
@@ -38,19 +40,30 @@ class _Fit:
 
 def smooth_table(axis: Axis, edges: Array, cdf: Array, limit: float) -> tuple[Table, Array]:
     """A table on the natural scale, and its CDF at the mapped `edges`: within `limit` of `cdf`."""
-    x = axis.natural(edges)
-    kept = np.diff(x, prepend=-np.inf) > 8 * np.spacing(np.abs(x))
-    rising = isotonic_regression(cdf[kept]).x.clip(0, 1)
-    rising[0], rising[-1] = 0, 1
+    x, rising = axis.natural(edges), isotonic_regression(cdf).x.clip(0, 1)
+    # A spline is free to do anything where there is no mass, so it stops where the mass does.
+    first, last = np.searchsorted(rising, [_EMPTY, 1 - _EMPTY])
+    kept = np.flatnonzero(np.diff(x, prepend=-np.inf) > 8 * np.spacing(np.abs(x)))
+    kept = kept[max(0, kept.searchsorted(first) - 1) : kept.searchsorted(last) + 1]
+    if len(kept) < _FEWEST_EDGES:
+        return _spike(float(np.interp(0.5, rising, x))), np.full(len(x), 0.5)
+    rising = np.r_[0, rising[kept[1:-1]], 1]
     fit = _fit(edges[kept], rising, limit, _MOST_KNOTS)
     nodes = axis.natural(fit.nodes)
     table = Table(nodes, fit.density * np.exp(-axis.log_slope(fit.nodes)), fit.cdf)
-    if axis.bounds:
+    near, nearer, nearest, next_ = np.interp([0.03, 0.01, 0.99, 0.97], rising, x[kept])
+    if nearer - axis.lower < near - nearer or axis.upper - nearest < nearest - next_:
         # A density that is finite at its bound is smooth only on the natural scale.
-        natural = _fit(x[kept], rising, limit, fit.knots + 1)
+        natural = _fit(x[kept], rising, limit, fit.knots + _KNOTS_FOR_A_BOUND)
         if natural.misfit.max() <= max(limit, fit.misfit.max()):
             table = Table(natural.nodes, natural.density, natural.cdf)
     return table, np.interp(x, table.x, table.cdf)
+
+
+def _spike(value: float) -> Table:
+    """All the mass within a few steps of floating point. Its misfit shows in the error."""
+    x = value + 16 * np.spacing(abs(value) + 1e-280) * np.linspace(-1, 1, 5)
+    return Table(x, np.full(5, 1 / np.ptp(x)), np.linspace(0, 1, 5))
 
 
 def _fit(edges: Array, cdf: Array, limit: float, most_knots: int) -> _Fit:

@@ -16,6 +16,8 @@ _GRADIENTS_PER_HESSIAN = 4
 _FLATTEST = 1e-4
 # Within this many drops of the top, a step that gains what it promised is the last.
 _NEAR = 3.0
+# A curvature below this many drops may be none at all, and is measured again along its own axis.
+_RESOLVED = 0.002
 _LINE = np.array([0.35, 1.0, 2.5])
 _LINE_EXTENSIONS = 6
 # In a funnel the height rises for ever while the mass falls. The climb ends this many nats of mass
@@ -30,11 +32,15 @@ _RUNAWAY = 1e60
 
 @dataclass(frozen=True)
 class Mode:
-    """A place and the normal that fits there: `root @ root.T` is its covariance."""
+    """A place and the normal that fits there: `root @ root.T` is its covariance.
+
+    `funnel` is the axis along which the height goes on rising while the mass falls, if any.
+    """
 
     location: Array
     height: float
     root: Array
+    funnel: int | None = None
 
     @property
     def log_mass(self) -> float:
@@ -71,11 +77,11 @@ def climb(
     `give_up` sees each new place, may ask for points of its own, and may end the climb with None.
     `informed` says that the guess comes from a mode, so that its directions are worth trying.
     """
-    here, best = start, None
+    here, heaviest = start, None
     interval = max(1, len(start.location) // _GRADIENTS_PER_HESSIAN)
     age = 0 if informed else interval - 2
     last: tuple[Array, Stencil] | None = None
-    slow_steps = 0
+    slow_steps = 0.0
     for _ in range(_MOST_STEPS):
         drop = footing.drop_at(here.height)
         stencil = yield from measure_axes(here.location, here.height, here.root * drop**0.5, drop)
@@ -89,27 +95,34 @@ def climb(
             whitening, step = _newton(curvature, stencil, drop)
             age = 0
         here = replace(here, root=stencil.steps @ whitening)
-        concave = fresh and np.linalg.eigvalsh(curvature)[0] > -drop / 100
-        if concave and stencil.slope @ step < drop / 2:
+        promised = stencil.slope @ step / 2
+        flattest = np.linalg.eigvalsh(curvature)[0]
+        summit = fresh and flattest > _RESOLVED * drop and not stencil.walled.any()
+        if summit and promised < drop / 4:
             return here
-        if fresh and (best is None or here.log_mass > best.log_mass):
-            best = here
-        if fresh and best is not None and _sinking(here, best):
-            return best
+        if fresh:
+            # Where the height still slopes, as it does against a wall, that slope limits the mass.
+            sloping = _newton(curvature + np.diag(stencil.slope**2), stencil, drop)[0]
+            nearby = replace(here, root=stencil.steps @ sloping)
+            heaviest = max(heaviest or nearby, nearby, key=lambda place: place.log_mass)
+            if _sinking(nearby, heaviest):
+                moved = (here.location - heaviest.location) / np.linalg.norm(heaviest.root, axis=1)
+                widths = np.linalg.norm(here.root, axis=1) / np.linalg.norm(heaviest.root, axis=1)
+                return replace(heaviest, funnel=int(np.argmax(np.abs(moved) * widths.clip(max=1))))
 
         location, height = yield from _line_search(here, stencil, stencil.steps @ step)
         gain = height - here.height
-        slow_steps = slow_steps + 1 if gain < _SLOW_GAIN * drop else 0
+        unresolved = abs(flattest) < _RESOLVED * drop and not stencil.walled.any()
+        slow_steps = slow_steps + (0.4 if unresolved else 1) if gain < _SLOW_GAIN * drop else 0
         last = (location - here.location, stencil)
         here = Mode(location, height, here.root)
-        promised = stencil.slope @ step / 2
-        if concave and promised < _NEAR * drop and abs(gain - promised) < drop / 2:
+        if summit and promised < _NEAR * drop and abs(gain - promised) < drop / 2:
             return here
         if give_up and (yield from give_up(here)):
             return None
-        if slow_steps >= _SLOW_STEPS or (fresh and gain == 0):
+        if slow_steps >= _SLOW_STEPS or (fresh and gain == 0 and not unresolved):
             break
-    return here
+    return here if heaviest is None or unresolved else heaviest
 
 
 def _sinking(here: Mode, best: Mode) -> bool:

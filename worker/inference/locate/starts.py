@@ -3,17 +3,20 @@
 from itertools import combinations
 
 import numpy as np
+from scipy.special import ndtri
 
 from worker.inference.locate.batching import Search
 from worker.inference.locate.climb import Mode
 from worker.inference.locate.scout import first_scales
 from worker.inference.problem import Array, Mask
+from worker.inference.sequence import shifted_lattice
 from worker.inference.space import Space
 from worker.inference.target import Target
 
 _ALONG_AXIS = np.array([-1.5, -1.0, -0.5, 0.5, 1.0, 1.5])
 # A slope may rise by this share of itself, as a heavy-tailed prior makes it.
 _CONCAVE_SLACK = 0.1
+_SHELL_POINTS, _MOST_SHELL_POINTS, _SHELL_DEPTH = 12, 64, 3.0
 _ALONG_LEG = np.array([0.25, 0.5, 0.75, 1.0])
 
 
@@ -30,6 +33,16 @@ def is_tame(target: Target, points: Array, heights: Array, drop: float) -> bool:
     with np.errstate(invalid="ignore"):
         slopes = np.diff(lines)
         return not (np.diff(slopes) > drop + _CONCAVE_SLACK * np.abs(slopes[..., 1:])).any()
+
+
+def shell_around(mode: Mode, rng: np.random.Generator) -> Array:
+    """Points in all directions, further out than sampling will go. Another mode shows there."""
+    d = len(mode.location)
+    unit = shifted_lattice(min(_SHELL_POINTS * d, _MOST_SHELL_POINTS), d + 1, rng)
+    directions = ndtri(unit[:, 1:])
+    radii = (np.sqrt(d) + 4) * _SHELL_DEPTH ** unit[:, :1]
+    directions *= radii / np.linalg.norm(directions, axis=1, keepdims=True)
+    return np.asarray(mode.location + directions @ mode.root.T)
 
 
 def twins_of(mode: Array, space: Space) -> Array:

@@ -7,6 +7,7 @@ import numpy as np
 
 from worker.inference.locate.batching import Search, run_together
 from worker.inference.locate.climb import Footing, Mode, climb
+from worker.inference.locate.ridge import trace_ridge
 from worker.inference.locate.scout import (
     first_scales,
     measure_noise,
@@ -14,7 +15,7 @@ from worker.inference.locate.scout import (
     scatter,
     scout,
 )
-from worker.inference.locate.starts import dips, is_tame, twins_of
+from worker.inference.locate.starts import dips, is_tame, shell_around, twins_of
 from worker.inference.locate.tails import check_tails
 from worker.inference.problem import Array, Mask
 from worker.inference.target import Target
@@ -50,6 +51,7 @@ class Survey:
         self._found: list[Mode] = []
         self._highest: Mode | None = None
         self._ends: list[Array] = []
+        self._ridges: list[tuple[Mode, list[Mode]]] = []
 
     @property
     def modes(self) -> list[Mode]:
@@ -57,6 +59,10 @@ class Survey:
         if not self._found:
             return [self._highest] if self._highest else []
         return [m for m in self._found if m.log_mass > self._found[0].log_mass - _NEGLIGIBLE]
+
+    def pieces(self, mode: Mode) -> list[Mode]:
+        """Normals that together cover a mode's mass: those along its ridge, or else itself."""
+        return next((pieces for traced, pieces in self._ridges if traced is mode), []) or [mode]
 
     def find_mode(self) -> tuple[Array, Array]:
         """Scout, climb from the best point and check the tails. Returns the scouts, best first."""
@@ -75,15 +81,23 @@ class Survey:
     def find_modes(self, starts: int | None = None) -> None:
         """Find one mode, then look for others: briefly if the ground is tame, else in waves."""
         points, heights = self.find_mode()
+        self._trace(self._found[0])
         tested = slice(_POINTS_TESTED_FOR_TAMENESS)
         drop = self.footing.drop_at(heights[tested][-1])
         tame = is_tame(self.target, points[tested], heights[tested], drop)
-        twins = twins_of(self._found[0].location, self.target.space)
-        twins = twins[self._found[0].distance(twins) > self._basin_radius]
-        hints = self._hints(twins, self.target(twins)), self._hints(points[1:], heights[1:])
+        first = self._found[0]
+        twins = twins_of(first.location, self.target.space)
+        twins = twins[first.distance(twins) > self._basin_radius]
+        shell = shell_around(first, self._rng)
+        twin_heights, shell_heights = np.split(self.target(np.vstack([twins, shell])), [len(twins)])
+        hints = [
+            self._hints(shell, shell_heights),
+            self._hints(twins, twin_heights),
+            self._hints(points[1:], heights[1:]),
+        ]
         points, heights = (np.concatenate(each) for each in zip(*hints, strict=True))
         chosen = self._behind_valley(points, heights)
-        chosen[len(hints[0][0]) :][:1] = tame  # a wave would make this climb needless
+        chosen[:1] = True  # from beyond another mode, the way back may never dip
         self._climb_from(points[chosen], heights[chosen], brief=tame)
 
         settled = tame and len(self._found) == 1
@@ -108,11 +122,25 @@ class Survey:
         ]
         self.climbs += len(searches)
         for mode in run_together(searches, self.target):
-            if mode is not None:
+            if mode is not None and not self._on_ridge(mode.location[None])[0]:
                 self._add(mode)
+                if informed and any(mode is each for each in self.modes):
+                    self._trace(mode)
         if not informed or self._found[0] is not before[0]:
             check_tails(self.target, self._found[0])
         return any(all(mode is not old for old in before) for mode in self.modes)
+
+    def _trace(self, mode: Mode) -> None:
+        """A mode with a ridge is from then on known by the ridge's heaviest piece."""
+        if pieces := trace_ridge(self.target, mode, self.footing):
+            heaviest = max(pieces, key=lambda piece: piece.log_mass)
+            self._ridges.append((heaviest, pieces))
+            self._found = [heaviest if known is mode else known for known in self._found]
+            self._found.sort(key=lambda known: -known.log_mass)
+
+    def _on_ridge(self, points: Array) -> Mask:
+        near = [p.distance(points) < self._basin_radius for _, pieces in self._ridges for p in pieces]
+        return np.any([np.zeros(len(points), dtype=bool), *near], axis=0)
 
     @property
     def _basin_radius(self) -> float:
@@ -147,7 +175,7 @@ class Survey:
         return points[rows], heights[rows]
 
     def _in_basin(self, points: Array, heights: Array) -> Mask:
-        inside = np.zeros(len(points), dtype=bool)
+        inside = self._on_ridge(points)
         for mode in self._found:
             below = heights <= mode.height + self.footing.drop_at(mode.height)
             inside |= below & (mode.distance(points) < self._basin_radius)
@@ -185,10 +213,13 @@ class Survey:
         return give_up
 
     def _add(self, mode: Mode) -> None:
+        if mode.funnel is not None and self._ridges:
+            return  # it went down the funnel that is known
         twin = min(self._found, key=lambda known: float(known.distance(mode.location)), default=None)
         if twin is not None and self._are_one(twin, mode):
             self._found = [known for known in self._found if known is not twin]
-            mode = mode if mode.height > twin.height + self.footing.drop_at(twin.height) else twin
+            higher = mode.height > twin.height + self.footing.drop_at(twin.height)
+            mode = mode if higher and len(self.pieces(twin)) == 1 else twin
         self._ends.append(mode.location)
         self._found = sorted([*self._found, mode], key=lambda known: -known.log_mass)
 

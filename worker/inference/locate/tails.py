@@ -5,6 +5,7 @@ import numpy as np
 from worker.errors import JobError
 from worker.inference.locate.batching import Search, run_together
 from worker.inference.locate.climb import Mode
+from worker.inference.problem import Array
 from worker.inference.target import Target
 
 # The walk starts here, in conditional standard deviations, where a normal has long fallen off.
@@ -12,7 +13,7 @@ _FIRST_REACH = 5.0
 # A tail has fallen off once distance times density is this many nats below the mode's.
 _FALLEN = 7.0
 # A parameter this many times wider than it is with the others fixed lies on an endless ridge.
-_RIDGE = 1e10
+_RIDGE, _FAR_OUT = 1e10, 1e9
 _RIDGE_NAMES = 6
 
 
@@ -27,13 +28,23 @@ def check_tails(target: Target, mode: Mode) -> None:
     for (axis, sign), endless in zip(sides, run_together(walks, target), strict=True):
         if endless:
             raise JobError("improper_posterior", _describe(target, axis, sign))
+    outward = np.where(target.space.bounds == 0, mode.location, 0.0)
     if narrowing.max() > _RIDGE:
-        along = [names[j] for j in np.flatnonzero(narrowing > np.sqrt(_RIDGE))[:_RIDGE_NAMES]]
-        raise JobError(
-            "improper_posterior",
-            f"The density does not fall off along a combination of {', '.join(along)}: the model "
-            "cannot tell them apart. Fix one of them, or give them proper priors.",
-        )
+        involved = narrowing > np.sqrt(_RIDGE)
+    elif outward.any() and _stays_high(target, mode, outward / np.abs(outward / spread).max()):
+        involved = outward != 0  # as in a logistic regression whose classes are separated
+    else:
+        return
+    along = ", ".join(names[j] for j in np.flatnonzero(involved)[:_RIDGE_NAMES])
+    raise JobError(
+        "improper_posterior",
+        f"The density does not fall off along a combination of {along}: the data cannot pin "
+        "them down. Fix one of them, or give them proper priors.",
+    )
+
+
+def _stays_high(target: Target, mode: Mode, step: Array) -> bool:
+    return bool(target((mode.location + _FAR_OUT * step)[None])[0] > mode.height - 1)
 
 
 def _walk(target: Target, mode: Mode, axis: int, step: float) -> Search[bool]:

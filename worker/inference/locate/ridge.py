@@ -1,0 +1,105 @@
+"""Follow a curved ridge or a funnel, whose far ends no proposal fitted at the mode would reach."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from worker.inference.locate.batching import Search, run_together
+from worker.inference.locate.climb import Footing, Mode, climb
+from worker.inference.problem import Array
+from worker.inference.target import Target
+
+# So many sds along a parameter, with the others following linearly, a normal falls by 4.5.
+_TEST_REACH = 3.0
+# A fall beyond this may mean that the ridge has turned away. It has, if climbing across regains
+# all but this much.
+_STEEP, _REGAINED = 14.0, 6.5
+_AXES_TESTED = 2
+# The ridge ends where the mass has fallen by this much.
+_END = 7.0
+_MOST_STEPS = 40
+# Steps shrink if they land this far below the ridge, and grow if they land within this.
+_MISSED, _LANDED = 25.0, 4.0
+# Each piece's sd along the ridge, in steps, so that neighbours overlap.
+_OVERLAP = 0.55
+
+
+def trace_ridge(target: Target, mode: Mode, footing: Footing) -> list[Mode]:
+    """Overlapping normals along the ridge through `mode`; none if it is straight enough."""
+    axis = mode.funnel if mode.funnel is not None else _curved_axis(target, mode, footing)
+    if axis is None or target.dimension == 1:
+        return []
+    peak = [-np.inf]
+    sides = run_together([_walk(mode, axis, sign, footing, peak) for sign in (1, -1)], target)
+    pieces = [piece for side in sides for piece in side]
+    top = max((piece.log_mass for piece in pieces), default=0.0)
+    return [piece for piece in pieces if piece.log_mass > top - _END - 2]
+
+
+def _curved_axis(target: Target, mode: Mode, footing: Footing) -> int | None:
+    d = target.dimension
+    if d == 1:
+        return None
+    lines = _TEST_REACH * np.array([_following(mode, axis) for axis in range(d)])
+    points = mode.location + np.vstack([lines, -lines])
+    heights = target(points)
+    fall = np.where(np.isfinite(heights), mode.height - heights, 0.0)
+    rows = [row for row in np.argsort(-fall)[:_AXES_TESTED] if fall[row] > _STEEP]
+    climbs = [
+        _across(points[row], heights[row], _slice_root(mode, row % d), row % d, footing)
+        for row in rows
+    ]
+    falls = [mode.height - top.height for top in run_together(climbs, target)]
+    return int(rows[np.argmin(falls)] % d) if min(falls, default=np.inf) < _REGAINED else None
+
+
+def _walk(mode: Mode, axis: int, sign: int, footing: Footing, peak: list[float]) -> Search[list[Mode]]:
+    """Step along one parameter, and climb in all the others. Both directions share `peak`."""
+    here, height, root = mode.location, mode.height, _slice_root(mode, axis)
+    stride, pieces, level = sign * _following(mode, axis), [], np.inf
+    turn = np.zeros_like(stride)
+    for _ in range(_MOST_STEPS):
+        # The first piece lies half a step out, so that the two directions meet at the mode.
+        guess = here + (stride + turn if pieces else stride / 2)
+        (landed,) = yield guess[None]
+        if np.isinf(landed) or (landed < height - _MISSED and pieces and turn.any()):
+            stride, turn = stride / 2, turn / 4
+            if abs(stride[axis]) < np.linalg.norm(mode.root[axis]) / 16:
+                break
+            continue
+        top = yield from _across(guess, landed, root, axis, footing)
+        location = np.insert(top.location, axis, guess[axis])
+        moved = (location - here) * (1 if pieces else 2)
+        full_root = np.column_stack([_OVERLAP * moved, np.insert(top.root, axis, 0, axis=0)])
+        pieces.append(Mode(location, top.height, full_root))
+        peak[0] = max(peak[0], top.log_mass)
+        if top.log_mass < min(level, peak[0] - _END):
+            break
+        growth = 1.4 if top.height - landed < _LANDED and abs(top.log_mass - level) < 1.5 else 1.0
+        turn = (moved - stride) * growth * (len(pieces) > 1)
+        here, height, root, level = location, top.height, top.root, top.log_mass
+        stride = moved * growth
+    return pieces
+
+
+def _across(point: Array, height: float, root: Array, axis: int, footing: Footing) -> Search[Mode]:
+    """Climb with one parameter held. The answer has the other d - 1 coordinates."""
+    start = Mode(np.delete(point, axis), height, root)
+    search = climb(start, footing, informed=True)
+    try:
+        asked = next(search)
+        while True:
+            asked = search.send((yield np.insert(asked, axis, point[axis], axis=1)))
+    except StopIteration as end:
+        return replace(end.value or start, funnel=None)
+
+
+def _following(mode: Mode, axis: int) -> Array:
+    """One sd of a parameter, and how far the others move with it."""
+    return np.asarray(mode.root @ mode.root[axis] / np.linalg.norm(mode.root[axis]))
+
+
+def _slice_root(mode: Mode, axis: int) -> Array:
+    """The root of the others' covariance, given one parameter."""
+    rotation = np.linalg.qr(mode.root[axis][:, None], mode="complete")[0]
+    return np.delete(mode.root @ rotation[:, 1:], axis, axis=0)
