@@ -14,7 +14,7 @@ from pydantic.json_schema import models_json_schema
 from service import handlers
 from service.context import Context
 from service.news import News
-from service.routes import batches, events, exports, health, jobs, models, results
+from service.routes import batches, events, exports, health, jobs, models, pages, results
 from service.security import Guard
 from service.settings import ServeSettings
 from service.validation import InvalidRequest
@@ -54,7 +54,7 @@ def create_app(settings: ServeSettings, redis_url: str, registry: Registry) -> F
     app.state.context, app.state.limits = context, settings
     app.add_middleware(Guard, api_keys=settings.api_keys)
     handlers.install(app)
-    for resource in (jobs, batches, results, events, exports, models, health):
+    for resource in (jobs, batches, results, events, exports, pages, models, health):
         app.include_router(resource.router)
     _add_schemas(app)
     return app

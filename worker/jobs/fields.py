@@ -6,7 +6,7 @@ that other languages write, and turn them into the plain one.
 
 import math
 import re
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Annotated, Any, ClassVar, Self
 
@@ -22,6 +22,19 @@ LONGEST_LIST = 10_000
 _CUT_BY_POWERSHELL = re.compile(r"System\.(Collections\.|Object\[\])|@\{.*=")
 
 
+_AN_OBJECT = "Expected a JSON object, in braces."
+# Pydantic's own words for these speak of Python.
+_PLAIN_WORDS = {
+    "missing": "It is missing. Add it.",
+    "model_type": _AN_OBJECT,
+    "model_attributes_type": _AN_OBJECT,
+    "dict_type": _AN_OBJECT,
+    "string_type": "Expected text, in double quotes.",
+    "bool_type": "Expected true or false.",
+    "bool_parsing": "Expected true or false.",
+}
+
+
 class RequestError(ValueError):
     """A fault in a request. `field` is a path such as `parameters[1].lower`, or empty."""
 
@@ -29,6 +42,20 @@ class RequestError(ValueError):
         super().__init__(f"{field}: {detail}" if field else detail)
         self.field = field
         self.detail = detail
+
+
+def explain(error: Mapping[str, Any]) -> RequestError:
+    """One of Pydantic's errors, without its input: that may be a secret, huge, or NaN."""
+    steps, cause = list(error["loc"]), error.get("ctx", {}).get("error")
+    if isinstance(cause, RequestError):
+        steps.append(cause.field)
+        detail = cause.detail
+    elif isinstance(cause, ValueError):
+        detail = str(cause)
+    else:
+        detail = _PLAIN_WORDS.get(error["type"]) or error["msg"].replace("Input ", "It ", 1) + "."
+    path = "".join(f"[{step}]" if isinstance(step, int) else f".{step}" for step in steps)
+    return RequestError(path.replace(".[", "[").strip("."), detail)
 
 
 @contextmanager

@@ -7,13 +7,11 @@ from pydantic import BeforeValidator, Field
 
 from worker.inference.adaptive.options import AdaptiveOptions
 from worker.inference.box.options import Anova, BoxOptions, Fit, PointSet, Scatter, Support
-from worker.inference.box.priors import Prior
 from worker.jobs.fields import (
     Count,
     Integer,
     Listed,
     Number,
-    RequestError,
     RequestModel,
     Whole,
     naming,
@@ -23,38 +21,17 @@ from worker.jobs.fields import (
     read_integer,
     read_list,
     refuse_if_cut_short,
-    refuse_unknown,
 )
+from worker.jobs.priors import PriorField
 from worker.tolerant import is_absent, quoted, unbox
 
 MOST_STARTS = 256
-_FAMILIES = {prior.family: prior for prior in get_args(Prior)}
-
-
-def _read_prior(value: Any) -> Any:
-    value = unbox(value)
-    refuse_if_cut_short(value)
-    if not isinstance(value, dict):
-        raise ValueError('Expected a prior such as {"family": "gamma", "shape": 3, "rate": 1}.')
-    # A data frame of priors has NA in the columns that belong to other families.
-    given = {name: item for name, item in value.items() if not is_absent(item)}
-    with naming("family"):
-        family = _FAMILIES[read_choice(given.pop("family", None), _FAMILIES)]
-    fields = {field.name: field for field in dataclasses.fields(family)}
-    refuse_unknown(given, fields)
-    for name, field in fields.items():
-        if name in given:
-            with naming(name):
-                given[name] = read_finite(given[name])
-        elif field.default is dataclasses.MISSING:
-            raise RequestError(name, f"A {family.family} prior needs this. Add it.")
-    return family(**given)
 
 
 class AnovaWeights(RequestModel):
     """Weights from an anchored f-ANOVA. Lists have an entry for each parameter not fixed."""
 
-    priors: Annotated[list[Annotated[Prior, BeforeValidator(_read_prior)]], Listed] | None = Field(
+    priors: Annotated[list[PriorField], Listed] | None = Field(
         default=None, description="Uniform if absent."
     )
     anchor: Annotated[list[Number], Listed] | None = Field(

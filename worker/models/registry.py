@@ -4,14 +4,16 @@ from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
 from typing import Any, Self
 
-from worker.models.meta_analysis import EIGHT_SCHOOLS
+from worker.models.gaussian_process import GAUSSIAN_PROCESS
+from worker.models.glm import GLM
+from worker.models.meta_analysis import EIGHT_SCHOOLS, META_ANALYSIS
 from worker.models.model import BoundModel, DataError, Model, ModelInfo
 from worker.models.paper_examples import PAPER_EXAMPLES
 from worker.models.plugins import PluginError, load_plugins
 
 __all__ = ["PluginError", "Registry", "UnknownModelError"]
 
-BUILT_IN = (EIGHT_SCHOOLS, *PAPER_EXAMPLES)
+BUILT_IN = (EIGHT_SCHOOLS, GLM, META_ANALYSIS, GAUSSIAN_PROCESS, *PAPER_EXAMPLES)
 
 
 class UnknownModelError(Exception):

@@ -64,7 +64,9 @@ class Answer:
         marginals, errors = [], []
         for index, axis in enumerate(target.space.axes):
             limit = max(_ROUGHNESS * bound(scenarios.errors(index)), _SMOOTHING_SHARE * tolerance)
-            table, fitted = smooth_table(axis, edges[index], cdf[index], limit)
+            table, fitted = smooth_table(
+                axis, edges[index], cdf[index], scenarios.noise(index), limit
+            )
             errors.append(scenarios.errors(index, fitted - cdf[index]))
             marginals.append(_tabulated(target, index, table, bound(errors[-1])))
         error = float(np.sqrt(sum(tally.mass_variance for tally in tallies)) / total)
@@ -79,7 +81,9 @@ class Answer:
         edges = _edges(target, proposal, None, 0.01, rng)
         cdf = core_tally(proposal, 1.0, edges, _PILOT, rng).below.sum(axis=0)
         marginals = (
-            _tabulated(target, index, smooth_table(axis, edges[index], cdf[index], 0.01)[0], None)
+            _tabulated(
+                target, index, smooth_table(axis, edges[index], cdf[index], 0.0, 0.01)[0], None
+            )
             for index, axis in enumerate(target.space.axes)
         )
         return cls(tuple(marginals), None, log_evidence, None)

@@ -92,7 +92,9 @@ class Bend:
 
     def _follow(self, frame: Frame, y: Array) -> tuple[Array, Array]:
         count = len(self.drivers)
-        x = np.clip(y[:, :count] @ frame.colouring[:count, self.drivers], -DRIVER_RANGE, DRIVER_RANGE)
+        x = np.clip(
+            y[:, :count] @ frame.colouring[:count, self.drivers], -DRIVER_RANGE, DRIVER_RANGE
+        )
         log_scale = with_constant(scale_features(x)) @ self.log_scales
         shift = with_constant(shift_features(x)) @ self.shifts
         return shift, np.clip(log_scale, -_LARGEST_LOG_SCALE, _LARGEST_LOG_SCALE)

@@ -37,12 +37,20 @@ def paid_tallies(stages: Sequence[Stage], sample: Sample, edges: Array) -> list[
     return tallies
 
 
-def core_tally(base: Proposal, mass: float, edges: Array, size: int, rng: np.random.Generator) -> Tally:
-    return _on_lattices(edges, size, rng, lambda unit: (base.draw_core(unit), np.full(len(unit), mass)))
+def core_tally(
+    base: Proposal, mass: float, edges: Array, size: int, rng: np.random.Generator
+) -> Tally:
+    return _on_lattices(
+        edges, size, rng, lambda unit: (base.draw_core(unit), np.full(len(unit), mass))
+    )
 
 
 def free_tallies(
-    stages: Sequence[Stage], log_evidence: float, edges: Array, goal: float, rng: np.random.Generator
+    stages: Sequence[Stage],
+    log_evidence: float,
+    edges: Array,
+    goal: float,
+    rng: np.random.Generator,
 ) -> list[Tally]:
     """The controls, each part on enough points for an error of about `goal`."""
     base = stages[-1].proposal
@@ -96,4 +104,6 @@ def _on_lattices(
         unit = np.vstack([shifted_lattice(each, len(edges) + 1, rng) for _ in range(together)])
         u, weight = weighed(unit)
         tallies.append(Tally.of(edges, u, weight / (shifts * each), np.arange(len(u)) // each))
-    return Tally(np.concatenate([t.below for t in tallies]), np.concatenate([t.mass for t in tallies]))
+    return Tally(
+        np.concatenate([t.below for t in tallies]), np.concatenate([t.mass for t in tallies])
+    )

@@ -45,7 +45,7 @@ def unfinished_search(survey: Survey) -> list[Notice]:
         return []
     message = (
         f"After {survey.climbs} climbs, new modes were still turning up, so the error cannot be "
-        'bounded. Narrow the bounds, or search harder: "method": {"name": "adaptive", "starts": 256}.'
+        'bounded. Narrow the bounds, or raise the option `starts` of the method "adaptive".'
     )
     return [Notice("tolerance_not_met", message)]
 

@@ -88,7 +88,9 @@ class Process:
         inverse, weights, _ = _solve(_Gram(inputs, doubt).at(settings)[0], y)
         columns = [weights]
         for fold in np.array_split(np.random.default_rng(0).permutation(len(y)), _FOLDS):
-            columns.append(np.linalg.solve(inverse[np.ix_(fold, fold)], weights[fold]) @ inverse[fold])
+            columns.append(
+                np.linalg.solve(inverse[np.ix_(fold, fold)], weights[fold]) @ inverse[fold]
+            )
         floor, growth = np.exp(settings[_NOISE])
         variance = (1 / np.diag(inverse) - floor - growth * doubt).clip(min=0)
         held_out = y - weights / np.diag(inverse) - _CAUTION * variance
@@ -104,13 +106,17 @@ class Process:
             + value[_AXIAL] * at.axial @ (known.axial.T @ weights)
         )
         for mean, column in zip(means.T, weights.T, strict=True):
-            mean += square / d**2 * np.einsum("ij,ij->i", at.z @ ((known.z.T * column) @ known.z), at.z)
+            mean += (
+                square / d**2 * np.einsum("ij,ij->i", at.z @ ((known.z.T * column) @ known.z), at.z)
+            )
         along = _Distances(at.x * np.sqrt(value[_AXES]), known.x * np.sqrt(value[_AXES]))
         around = _Distances(at.z * np.sqrt(value[_PRECISION]), known.z * np.sqrt(value[_PRECISION]))
-        # The drifting quadratic is (a + b dot + c dot^2) + e radial radial, built from two products.
+        # The drifting quadratic, a + b dot + c dot^2 + e radial radial, from two products.
         left = np.column_stack([at.z, at.radial, np.ones(len(means))])
         ones, zeros = np.ones(len(weights)), np.zeros(len(weights))
-        rest = np.vstack([drifting[1] / d * known.z.T, drifting[3] * known.radial, drifting[0] * ones])
+        rest = np.vstack(
+            [drifting[1] / d * known.z.T, drifting[3] * known.radial, drifting[0] * ones]
+        )
         scaled = np.vstack([np.sqrt(drifting[2]) / d * known.z.T, zeros, zeros])
         smooth = value[_SMOOTH] * weights
         step = max(8, _BLOCK // len(weights))

@@ -96,6 +96,12 @@ class Proposal:
         return near, near * (1 + 3 / np.sqrt(self.dimension))
 
 
+def log_laplace(modes: Sequence[Mode]) -> float:
+    """Laplace's estimate of the mass at these modes."""
+    constant = len(modes[0].location) * LOG_ROOT_2PI
+    return float(special.logsumexp([mode.log_mass for mode in modes]) + constant)
+
+
 def _pick(shares: Array, unit: Array) -> tuple[Indices, Array]:
     """The component that each uniform number falls in, and where within it."""
     starts = np.cumsum(shares) - shares

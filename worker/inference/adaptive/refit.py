@@ -49,7 +49,7 @@ def refitted(
     d, charts, masses = proposal.dimension, [], []
     rows, real_weight = _thinned(_tempered(sample.log_weight, min(len(sample) / 4, 4 * d + 8)))
     real, real_height = sample.u[rows], sample.height[rows]
-    real_worth = 1 / (real_weight @ real_weight)
+    real_worth = float(1 / (real_weight @ real_weight))
     trust = worth / (worth + real_worth)
     owners = special.softmax(proposal.log_cores(real), axis=0)
     log_explored = _explored(sample)
@@ -79,7 +79,9 @@ def refitted(
     return _boosted(fitted, np.vstack([*pilots, real]), weight, log_density, worth + real_worth)
 
 
-def _boosted(proposal: Proposal, u: Array, weight: Array, log_density: Array, worth: float) -> Proposal:
+def _boosted(
+    proposal: Proposal, u: Array, weight: Array, log_density: Array, worth: float
+) -> Proposal:
     """With one more chart, where the core falls far short of the density, if that pays."""
     d, rows = proposal.dimension, weight > 0
     u, weight, log_core = u[rows], weight[rows] / weight.sum(), proposal.log_core(u[rows])
@@ -103,7 +105,9 @@ def _boosted(proposal: Proposal, u: Array, weight: Array, log_density: Array, wo
 def _explored(sample: Sample) -> Callable[[Array], Array]:
     """0 near where points have found mass, and -inf elsewhere: a surrogate invents mass there."""
     heaviest = np.argsort(-sample.log_weight)
-    found = max(_FEWEST_FOUND, np.count_nonzero(sample.log_weight > sample.log_weight.max() - _DEPTH))
+    found = max(
+        _FEWEST_FOUND, np.count_nonzero(sample.log_weight > sample.log_weight.max() - _DEPTH)
+    )
     low, high = np.quantile(sample.u[heaviest[:found]], [0, 1], axis=0)
     low, high = low - _MARGIN * (high - low), high + _MARGIN * (high - low)
     return lambda u: np.where(((u >= low) & (u <= high)).all(axis=1), 0.0, -np.inf)
@@ -128,7 +132,9 @@ def _tempered(log_weight: Array, effective: float, neutral: Array | float = 0.0)
     alive = np.isfinite(log_weight)
     change = np.where(alive, log_weight - neutral, 0.0)
     for power in 0.8 ** np.arange(60):
-        weight = special.softmax(neutral + power * change + np.where(alive | ~alive.any(), 0, -np.inf))
+        weight = special.softmax(
+            neutral + power * change + np.where(alive | ~alive.any(), 0, -np.inf)
+        )
         if 1 / (weight @ weight) >= min(effective, alive.sum() / 2):
             break
     return np.asarray(weight)

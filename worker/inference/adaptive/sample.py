@@ -31,10 +31,14 @@ class Sample:
     def __len__(self) -> int:
         return len(self.height)
 
-    def draw(self, proposal: Proposal, size: int, rng: np.random.Generator) -> tuple[slice, Indices]:
+    def draw(
+        self, proposal: Proposal, size: int, rng: np.random.Generator
+    ) -> tuple[slice, Indices]:
         """Evaluate `size` new points, or what the budget allows. Gives their rows and groups."""
         target, shifts = self._target, 1 if size <= _ONE_LATTICE else SHIFTS
-        lattices = [shifted_lattice(size // shifts, target.dimension + 1, rng) for _ in range(shifts)]
+        lattices = [
+            shifted_lattice(size // shifts, target.dimension + 1, rng) for _ in range(shifts)
+        ]
         affordable = max(SHIFTS, target.density.remaining // shifts * shifts)
         u = proposal.draw(np.stack(lattices, axis=1).reshape(size, -1))[:affordable]
         first_seen, inside = target.density.evaluations, target.space.holds(u)
@@ -51,7 +55,9 @@ class Sample:
         self._log_mixture = np.logaddexp(
             np.r_[self._log_mixture, earlier], np.log(len(u)) + proposal.log_density(self.u)
         )
-        self._shift = np.r_[self._shift, (rng.permutation(index) if shifts == 1 else index) % SHIFTS]
+        self._shift = np.r_[
+            self._shift, (rng.permutation(index) if shifts == 1 else index) % SHIFTS
+        ]
         return rows, index if shifts == 1 else index % SHIFTS
 
     @property

@@ -16,7 +16,8 @@ from worker.inference.space import Axis
 
 _MOST_KNOTS, _KNOTS_FOR_A_BOUND = 64, 8
 _FEWEST_EDGES = 6
-_EMPTY = 2e-6
+# A tail is empty if its mass is no more than its noise, kept within these limits.
+_EMPTY = 2e-6, 2e-4
 _NODES_IN_A_CELL = 6
 _NEWTON_STEPS = 40
 # The coordinate is linear within about this many interquartile ranges, and logarithmic beyond.
@@ -38,11 +39,14 @@ class _Fit:
     knots: int
 
 
-def smooth_table(axis: Axis, edges: Array, cdf: Array, limit: float) -> tuple[Table, Array]:
+def smooth_table(
+    axis: Axis, edges: Array, cdf: Array, noise: Array | float, limit: float
+) -> tuple[Table, Array]:
     """A table on the natural scale, and its CDF at the mapped `edges`: within `limit` of `cdf`."""
     x, rising = axis.natural(edges), isotonic_regression(cdf).x.clip(0, 1)
     # A spline is free to do anything where there is no mass, so it stops where the mass does.
-    first, last = np.searchsorted(rising, [_EMPTY, 1 - _EMPTY])
+    empty = np.clip(3 * noise, *_EMPTY)
+    first, last = np.argmax(rising > empty), len(x) - np.argmax((rising < 1 - empty)[::-1])
     kept = np.flatnonzero(np.diff(x, prepend=-np.inf) > 8 * np.spacing(np.abs(x)))
     kept = kept[max(0, kept.searchsorted(first) - 1) : kept.searchsorted(last) + 1]
     if len(kept) < _FEWEST_EDGES:
@@ -71,7 +75,10 @@ def _fit(edges: Array, cdf: Array, limit: float, most_knots: int) -> _Fit:
     steps = np.arange((len(edges) - 1) * _NODES_IN_A_CELL + 1) / _NODES_IN_A_CELL
     nodes = np.interp(steps, np.arange(len(edges)), edges)
     along = np.arcsinh((nodes - middle) / (_LINEAR_RANGE * (high - low) or 1.0))
-    at_edges, at_middles = along[::_NODES_IN_A_CELL], along[_NODES_IN_A_CELL // 2 :: _NODES_IN_A_CELL]
+    at_edges, at_middles = (
+        along[::_NODES_IN_A_CELL],
+        along[_NODES_IN_A_CELL // 2 :: _NODES_IN_A_CELL],
+    )
     emphasis = 1 / (1 / _TAIL_EMPHASIS + (1 - 1 / _TAIL_EMPHASIS) * 2 * np.sqrt(cdf * (1 - cdf)))
     mass, log_width = np.diff(cdf), np.log(np.diff(edges))
     is_knot = np.zeros(len(edges), dtype=bool)
@@ -104,7 +111,9 @@ def _regress(basis: Array, mass: Array, offset: Array) -> Array:
         return float(np.exp(logs).sum() - mass @ logs + coefficients @ penalty @ coefficients / 2)
 
     # B-splines are local and sum to 1, so local means are a start that cannot overshoot.
-    coefficients = np.log((mass + _FLOOR) @ basis + _FLOOR**2) - np.log(np.exp(offset) @ basis + 1e-300)
+    coefficients = np.log((mass + _FLOOR) @ basis + _FLOOR**2) - np.log(
+        np.exp(offset) @ basis + 1e-300
+    )
     coefficients = np.minimum(coefficients, -offset.min())
     for _ in range(_NEWTON_STEPS):
         fitted = np.exp(np.minimum(basis @ coefficients + offset, 50))

@@ -45,7 +45,9 @@ class Stage:
             u = sample.u[self.rows]
             self._own_logs = np.vstack([sample.height[self.rows], self._log_parts(u)])
             self._own_logs -= self.proposal.log_density(u)
-        density, *controls = _exp(self._own_logs + np.r_[0, self.log_scales][:, None] - log_evidence)
+        density, *controls = _exp(
+            self._own_logs + np.r_[0, self.log_scales][:, None] - log_evidence
+        )
         return np.asarray(density - sum(controls))
 
     def review(self, sample: Sample, rows: Indices, stands_for: Array) -> None:
@@ -54,7 +56,9 @@ class Stage:
         Its own points alone would flatter a stage that happened to miss where it errs.
         """
         u, log_evidence = sample.u[rows], sample.log_evidence
-        logs = np.vstack([sample.height[rows] - log_evidence, self._log_parts(u, sample.seen[rows])])
+        logs = np.vstack(
+            [sample.height[rows] - log_evidence, self._log_parts(u, sample.seen[rows])]
+        )
         logs -= (self.proposal.log_density(u) + sample.log_mixture[rows] - np.log(stands_for)) / 2
         density, *controls = _exp(logs)
         scales, misfit = nnls(np.transpose(controls), density)
@@ -73,7 +77,10 @@ class Stage:
 def misfit(surrogate: Surrogate, sample: Sample) -> float:
     """The variance of the weights that is left once the surrogate's own are taken away."""
     rows, stands_for = _judges(sample)
-    logs = [sample.height[rows] - sample.log_evidence, surrogate.log_density(sample.u[rows], sample.seen[rows])]
+    logs = [
+        sample.height[rows] - sample.log_evidence,
+        surrogate.log_density(sample.u[rows], sample.seen[rows]),
+    ]
     density, control = _exp(logs - sample.log_mixture[rows] + np.log(stands_for) / 2)
     return float(nnls(control[:, None], density)[1] ** 2 / len(sample) + _EXACT)
 

@@ -10,10 +10,10 @@ from worker.inference.adaptive.chart import Chart, squared_norms
 from worker.inference.adaptive.edges import Edges
 from worker.inference.adaptive.process import Inputs, Process, default_settings, tuned
 from worker.inference.adaptive.proposal import Proposal
+from worker.inference.adaptive.sample import Sample
 from worker.inference.problem import Array, Indices
 from worker.inference.space import Space
 from worker.inference.target import Target
-from worker.inference.adaptive.sample import Sample
 
 # A point's depth is how many nats its weight lies below the average. Deeper points count for
 # less, and those beyond this for nothing.
@@ -21,7 +21,7 @@ _DEEPEST = 25.0
 _SHALLOW = 6.0
 # Training costs the cube of the points. Both caps grow with the coefficients of a quadratic.
 _MOST_TRAINING, _MOST_TRAINING_EVER = 1200, 2700
-_MOST_TUNING, _MOST_TUNING_EVER = 320, 1000
+_MOST_TUNING, _MOST_TUNING_EVER = 256, 1000
 _FIRST_TUNING_STEPS, _TUNING_STEPS = 30, 12
 _MOST_FOR_EDGES = 4000
 # A chart learns from the points in which it has this share of the core.
@@ -59,7 +59,9 @@ class Surrogate:
     held_out: Array
 
     @classmethod
-    def fitted(cls, target: Target, proposal: Proposal, sample: Sample, before: Self | None) -> Self:
+    def fitted(
+        cls, target: Target, proposal: Proposal, sample: Sample, before: Self | None
+    ) -> Self:
         """Fit to all points so far, those of the search for modes too."""
         space, (u, height) = target.space, target.seen()
         height = height - sample.log_evidence
@@ -70,15 +72,18 @@ class Surrogate:
         cores = proposal.log_cores(u)
         log_core, owner = np.logaddexp.reduce(cores), np.argmax(cores, axis=0)
         held_out = np.full(len(u), np.nan)
+        portion = len(proposal.charts) ** -0.5  # several charts share the effort of one
         corrections: list[Correction | None] = []
         for index, chart in enumerate(proposal.charts):
             rows = np.flatnonzero((depth < _DEEPEST) & (cores[index] > log_core + np.log(_SHARE)))
             if len(rows) <= proposal.dimension + 1:
                 corrections.append(None)
                 continue
-            rows = _chosen(rows, log_weight, training_limit(proposal.dimension))
+            rows = _chosen(rows, log_weight, int(portion * training_limit(proposal.dimension)))
             earlier = before.corrections[index : index + 1] if before else ()
-            correction = _correct(chart, u[rows], (height - log_core)[rows], depth[rows], earlier)
+            correction = _correct(
+                chart, u[rows], (height - log_core)[rows], depth[rows], earlier, portion
+            )
             own = owner[rows] == index
             held_out[rows[own]] = correction.process.held_out[own]
             corrections.append(correction)
@@ -118,7 +123,12 @@ def _chosen(rows: Indices, log_weight: Array, limit: int) -> Indices:
 
 
 def _correct(
-    chart: Chart, u: Array, y: Array, depth: Array, earlier: Sequence[Correction | None]
+    chart: Chart,
+    u: Array,
+    y: Array,
+    depth: Array,
+    earlier: Sequence[Correction | None],
+    portion: float,
 ) -> Correction:
     n, d = u.shape
     radii = np.sqrt(squared_norms(chart.to_normal(u)[0]))
@@ -126,7 +136,7 @@ def _correct(
     # The process takes a point beyond the reach to lie on it, so its value there is in doubt.
     doubt = (depth / 3) ** 4 + (10 * np.maximum(0.0, radii - reach)) ** 4
     inputs = _inputs(chart, reach, u)
-    most = min(max(_MOST_TUNING, int(0.8 * d * d)), _MOST_TUNING_EVER)
+    most = int(portion * min(max(_MOST_TUNING, 0.8 * d * d), _MOST_TUNING_EVER))
     few = np.arange(max(0, n - most), n)
     start, steps = default_settings(d), _FIRST_TUNING_STEPS
     if earlier and earlier[0]:

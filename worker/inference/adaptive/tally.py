@@ -49,7 +49,9 @@ class Tally:
 
     def _centred(self, values: Array) -> Array:
         groups = len(values)
-        return np.asarray((values - values.mean(axis=0)) * self.doubt * (groups / (groups - 1)) ** 0.5)
+        return np.asarray(
+            (values - values.mean(axis=0)) * self.doubt * (groups / (groups - 1)) ** 0.5
+        )
 
 
 class Scenarios:
@@ -63,13 +65,19 @@ class Scenarios:
         energy = np.einsum("gam,gam->g", self._pulls, self._pulls)
         energy = energy / (energy.sum() or 1.0)
         freedom = _LEAST_FREEDOM + 1 / (energy @ energy or 1.0)
-        stretch = np.sqrt(freedom / special.chdtri(freedom, (np.arange(SCENARIOS) + 0.5) / SCENARIOS))
+        stretch = np.sqrt(
+            freedom / special.chdtri(freedom, (np.arange(SCENARIOS) + 0.5) / SCENARIOS)
+        )
         rows = 1 << (len(energy) - 1).bit_length()
         self._multipliers = _normals(rows)[:, : len(energy)] * stretch[:, None]
 
     def errors(self, axis: int, offset: Array | float = 0.0) -> Array:
         """The worst error along one axis, in each scenario."""
         return np.asarray(np.abs(self._multipliers @ self._pulls[:, axis] + offset).max(axis=1))
+
+    def noise(self, axis: int) -> Array:
+        """The standard error at each edge."""
+        return np.asarray(np.linalg.norm(self._pulls[:, axis], axis=0))
 
     def worst(self) -> Array:
         return np.asarray(np.max([self.errors(a) for a in range(self._pulls.shape[1])], axis=0))

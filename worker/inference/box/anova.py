@@ -6,9 +6,9 @@ import numpy as np
 from scipy import special
 
 from worker.errors import JobError
-from worker.inference.box.priors import Prior
 from worker.inference.box.support import Box
 from worker.inference.density import Density
+from worker.inference.priors import Prior
 from worker.inference.problem import Array
 
 # The scale of product weights matters more than their ratios: at 1, the search serves

@@ -12,12 +12,12 @@ from worker.inference.box import anova, points, support
 from worker.inference.box.answer import Answer
 from worker.inference.box.options import FEWEST_NODES, GRIDS, MOST_NODES, Anova, BoxOptions
 from worker.inference.box.points import PointSet
-from worker.inference.box.priors import UniformPrior
 from worker.inference.box.sample import Sample
 from worker.inference.box.support import Box, Reach
 from worker.inference.density import Density
 from worker.inference.estimate import Estimate
 from worker.inference.locate.survey import Survey
+from worker.inference.priors import UniformPrior
 from worker.inference.problem import Array, BudgetSpentError, Problem, Progress
 from worker.inference.target import Target
 

@@ -98,17 +98,14 @@ def climb(
         promised = stencil.slope @ step / 2
         flattest = np.linalg.eigvalsh(curvature)[0]
         summit = fresh and flattest > _RESOLVED * drop and not stencil.walled.any()
+        # Where the height still slopes, as it does against a wall, that slope limits the mass.
+        sloping = _newton(curvature + np.diag(stencil.slope**2), stencil, drop)[0]
+        nearby = replace(here, root=stencil.steps @ sloping)
+        heaviest = max(heaviest or nearby, nearby, key=lambda place: place.log_mass)
+        if fresh and (axis := _funnel(nearby, heaviest)) is not None:
+            return replace(heaviest, funnel=axis)
         if summit and promised < drop / 4:
             return here
-        if fresh:
-            # Where the height still slopes, as it does against a wall, that slope limits the mass.
-            sloping = _newton(curvature + np.diag(stencil.slope**2), stencil, drop)[0]
-            nearby = replace(here, root=stencil.steps @ sloping)
-            heaviest = max(heaviest or nearby, nearby, key=lambda place: place.log_mass)
-            if _sinking(nearby, heaviest):
-                moved = (here.location - heaviest.location) / np.linalg.norm(heaviest.root, axis=1)
-                widths = np.linalg.norm(here.root, axis=1) / np.linalg.norm(heaviest.root, axis=1)
-                return replace(heaviest, funnel=int(np.argmax(np.abs(moved) * widths.clip(max=1))))
 
         location, height = yield from _line_search(here, stencil, stencil.steps @ step)
         gain = height - here.height
@@ -125,14 +122,15 @@ def climb(
     return here if heaviest is None or unresolved else heaviest
 
 
-def _sinking(here: Mode, best: Mode) -> bool:
-    """Whether the climb is going down a funnel: higher, yet with less mass."""
-    shrunk = np.linalg.svd(np.linalg.lstsq(best.root, here.root)[0], compute_uv=False)
-    return bool(
-        here.log_mass < best.log_mass - _MASS_LOST
-        and here.height > best.height + _MASS_LOST
-        and shrunk[-1] < 0.01
-    )
+def _funnel(here: Mode, heaviest: Mode) -> int | None:
+    """The axis down which the climb has gone higher, yet to far narrower ground and less mass."""
+    if here.log_mass > heaviest.log_mass - _MASS_LOST or here.height < heaviest.height + _MASS_LOST:
+        return None
+    if np.linalg.svd(np.linalg.lstsq(heaviest.root, here.root)[0], compute_uv=False)[-1] > 0.01:
+        return None
+    before, now = (np.linalg.norm(mode.root, axis=1) for mode in (heaviest, here))
+    moved = np.abs(here.location - heaviest.location) / before
+    return int(np.argmax(moved * np.minimum(now / before, 1)))
 
 
 def _secant_curvature(stencil: Stencil, drop: float, last: tuple[Array, Stencil] | None) -> Array:

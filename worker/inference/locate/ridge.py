@@ -20,6 +20,8 @@ _END = 7.0
 _MOST_STEPS = 40
 # Steps shrink if they land this far below the ridge, and grow if they land within this.
 _MISSED, _LANDED = 25.0, 4.0
+# They aim for this change in the log mass.
+_CHANGE = 1.5
 # Each piece's sd along the ridge, in steps, so that neighbours overlap.
 _OVERLAP = 0.55
 
@@ -53,10 +55,14 @@ def _curved_axis(target: Target, mode: Mode, footing: Footing) -> int | None:
     return int(rows[np.argmin(falls)] % d) if min(falls, default=np.inf) < _REGAINED else None
 
 
-def _walk(mode: Mode, axis: int, sign: int, footing: Footing, peak: list[float]) -> Search[list[Mode]]:
+def _walk(
+    mode: Mode, axis: int, sign: int, footing: Footing, peak: list[float]
+) -> Search[list[Mode]]:
     """Step along one parameter, and climb in all the others. Both directions share `peak`."""
     here, height, root = mode.location, mode.height, _slice_root(mode, axis)
-    stride, pieces, level = sign * _following(mode, axis), [], np.inf
+    stride: Array = sign * _following(mode, axis)
+    pieces: list[Mode] = []
+    level = np.inf
     turn = np.zeros_like(stride)
     for _ in range(_MOST_STEPS):
         # The first piece lies half a step out, so that the two directions meet at the mode.
@@ -75,7 +81,8 @@ def _walk(mode: Mode, axis: int, sign: int, footing: Footing, peak: list[float])
         peak[0] = max(peak[0], top.log_mass)
         if top.log_mass < min(level, peak[0] - _END):
             break
-        growth = 1.4 if top.height - landed < _LANDED and abs(top.log_mass - level) < 1.5 else 1.0
+        change = abs(top.log_mass - level) if top.height - landed < _LANDED else np.inf
+        growth = float(np.clip(_CHANGE / max(change, 1e-9), 1, 2))
         turn = (moved - stride) * growth * (len(pieces) > 1)
         here, height, root, level = location, top.height, top.root, top.log_mass
         stride = moved * growth
@@ -102,4 +109,4 @@ def _following(mode: Mode, axis: int) -> Array:
 def _slice_root(mode: Mode, axis: int) -> Array:
     """The root of the others' covariance, given one parameter."""
     rotation = np.linalg.qr(mode.root[axis][:, None], mode="complete")[0]
-    return np.delete(mode.root @ rotation[:, 1:], axis, axis=0)
+    return np.asarray(np.delete(mode.root @ rotation[:, 1:], axis, axis=0))

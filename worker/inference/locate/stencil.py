@@ -20,7 +20,7 @@ class Stencil:
     """Differences along the d columns of `steps`, in units of those steps.
 
     `bend` is minus the second difference. `ahead` is the height one step on; the steps point away
-    from any wall of zero density, and `walled` marks those with one just behind.
+    from any wall of zero density, and `walled` marks those with one nearby.
     """
 
     steps: Array
@@ -74,6 +74,7 @@ def measure_axes(centre: Array, height: float, steps: Array, drop: float) -> Sea
     # A step that met a wall is as wide as the mass is, however flat the density before it.
     hemmed_in = (np.abs(bend) < drop / _SLACK) & np.isfinite(too_long)
     bend[hemmed_in] = drop
+    walled |= hemmed_in
     return Stencil(steps * np.where(kept == 0, scale, kept), slope, bend, ahead, walled)
 
 

@@ -107,11 +107,11 @@ class Survey:
                 return
             settled = self._climb_wave()
 
-    def follow(self, points: Array, heights: Array) -> bool:
-        """Climb from unexpectedly high points, and tell whether that found a mode that matters."""
+    def follow(self, points: Array, heights: Array) -> None:
+        """Climb from unexpectedly high points, if a valley parts them from the known modes."""
         points, heights = (each[:_HINTS_FOLLOWED] for each in self._open(points, heights))
         apart = self._behind_valley(points, heights)
-        return self._climb_from(points[apart], heights[apart], brief=True)
+        self._climb_from(points[apart], heights[apart], brief=True)
 
     def _climb_from(self, points: Array, heights: Array, brief: bool = False) -> bool:
         """Climb from each point, and tell whether a new mode that matters was found."""
@@ -139,8 +139,10 @@ class Survey:
             self._found.sort(key=lambda known: -known.log_mass)
 
     def _on_ridge(self, points: Array) -> Mask:
-        near = [p.distance(points) < self._basin_radius for _, pieces in self._ridges for p in pieces]
-        return np.any([np.zeros(len(points), dtype=bool), *near], axis=0)
+        near = [
+            p.distance(points) < self._basin_radius for _, pieces in self._ridges for p in pieces
+        ]
+        return np.asarray(np.any([np.zeros(len(points), dtype=bool), *near], axis=0))
 
     @property
     def _basin_radius(self) -> float:
@@ -207,7 +209,9 @@ class Survey:
             slow_steps, last_height = slow * (slow_steps + 1), place.height
             if brief:
                 dipped = yield from self._dips(place.location, place.height)
-                clear_steps = 0 if dipped or place.height > self._found[0].height else clear_steps + 1
+                clear_steps = (
+                    0 if dipped or place.height > self._found[0].height else clear_steps + 1
+                )
             return clear_steps >= _CLEAR_STEPS or slow_steps >= _SLOW_STEPS
 
         return give_up
@@ -215,7 +219,9 @@ class Survey:
     def _add(self, mode: Mode) -> None:
         if mode.funnel is not None and self._ridges:
             return  # it went down the funnel that is known
-        twin = min(self._found, key=lambda known: float(known.distance(mode.location)), default=None)
+        twin = min(
+            self._found, key=lambda known: float(known.distance(mode.location)), default=None
+        )
         if twin is not None and self._are_one(twin, mode):
             self._found = [known for known in self._found if known is not twin]
             higher = mode.height > twin.height + self.footing.drop_at(twin.height)
@@ -229,4 +235,6 @@ class Survey:
         if max(low.distance(high.location), high.distance(low.location)) < self._basin_radius:
             return True
         straight, drop = np.zeros(self.target.dimension, bool), self.footing.drop_at(high.height)
-        return not run_together([dips(low.location, low.height, high, straight, drop)], self.target)[0]
+        return not run_together(
+            [dips(low.location, low.height, high, straight, drop)], self.target
+        )[0]

@@ -1,4 +1,4 @@
-"""Priors that weight the f-ANOVA. Each is renormalised over the box, so constants are left out."""
+"""Priors of the f-ANOVA and of registered models, each as a log density up to a constant."""
 
 import math
 from dataclasses import dataclass
