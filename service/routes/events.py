@@ -5,7 +5,8 @@ from collections.abc import AsyncIterator
 from contextlib import suppress
 
 from fastapi import APIRouter
-from fastapi.sse import EventSourceResponse, format_sse_event
+from fastapi.responses import StreamingResponse
+from fastapi.sse import format_sse_event
 
 from service.context import ALWAYS, LOOK_SECONDS, NO_JOB, Context, JobId, Service
 from service.security import Owner
@@ -17,12 +18,18 @@ router = APIRouter(prefix="/v1/jobs", tags=["jobs"], responses=ALWAYS)
 _BETWEEN_EVENTS = 0.1
 
 
-@router.get("/{id}/events", response_class=EventSourceResponse, responses=NO_JOB)
-async def follow_job(job_id: JobId, service: Service, owner: Owner) -> EventSourceResponse:
+class _Events(StreamingResponse):
+    """With FastAPI's own class the route is a generator, and too late to answer 404."""
+
+    media_type = "text/event-stream"
+
+
+@router.get("/{id}/events", response_class=_Events, responses=NO_JOB)
+async def follow_job(job_id: JobId, service: Service, owner: Owner) -> _Events:
     """Each event holds the job: `progress` while it runs, then one event named by its status."""
     await service.store.job(job_id, owner)
     headers = {"Cache-Control": "no-cache", "X-Accel-Buffering": "no"}
-    return EventSourceResponse(_events(service, job_id, owner), headers=headers)
+    return _Events(_events(service, job_id, owner), headers=headers)
 
 
 async def _events(service: Context, job_id: str, owner: str) -> AsyncIterator[bytes]:

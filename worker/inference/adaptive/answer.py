@@ -29,6 +29,11 @@ _PILOT = 8192
 _FREE_SHARE, _SMOOTHING_SHARE = 0.3, 0.1
 # Smoothing may remove this much of an axis's own bound, which is about its roughness.
 _ROUGHNESS = 0.35
+# What is lost between the edges of cells, and between the nodes of a table.
+_TABLE_ERROR = 2e-4
+# The mass in a tail that counts as none: always; if it is within its noise; and if the points
+# that lie there are this many nats too light to matter.
+_NOTHING, _WITHIN_NOISE, _DISPROVED, _DEAD = 2e-6, 2e-4, 1e-3, 30.0
 
 
 def paid_errors(stages: Sequence[Stage], sample: Sample, rng: np.random.Generator) -> Array:
@@ -64,10 +69,11 @@ class Answer:
         marginals, errors = [], []
         for index, axis in enumerate(target.space.axes):
             limit = max(_ROUGHNESS * bound(scenarios.errors(index)), _SMOOTHING_SHARE * tolerance)
-            table, fitted = smooth_table(
-                axis, edges[index], cdf[index], scenarios.noise(index), limit
+            empty = _empty_tails(
+                edges[index], scenarios.noise(index), sample.u[:, index], sample.log_weight
             )
-            errors.append(scenarios.errors(index, fitted - cdf[index]))
+            table, fitted = smooth_table(axis, edges[index], cdf[index], empty, limit)
+            errors.append(scenarios.errors(index, fitted - cdf[index]) + _TABLE_ERROR)
             marginals.append(_tabulated(target, index, table, bound(errors[-1])))
         error = float(np.sqrt(sum(tally.mass_variance for tally in tallies)) / total)
         log_evidence = sample.log_evidence + float(np.log(total))
@@ -82,11 +88,19 @@ class Answer:
         cdf = core_tally(proposal, 1.0, edges, _PILOT, rng).below.sum(axis=0)
         marginals = (
             _tabulated(
-                target, index, smooth_table(axis, edges[index], cdf[index], 0.0, 0.01)[0], None
+                target, index, smooth_table(axis, edges[index], cdf[index], _NOTHING, 0.01)[0], None
             )
             for index, axis in enumerate(target.space.axes)
         )
         return cls(tuple(marginals), None, log_evidence, None)
+
+
+def _empty_tails(edges: Array, noise: Array, u: Array, log_weight: Array) -> Array:
+    """A trace of false mass far out would ruin a mean, above all on the scale of a logarithm."""
+    alive = u[log_weight > log_weight.max() - _DEAD]
+    below, above = u[u < alive.min()], u[u > alive.max()]
+    disproved = (edges < below.max(initial=-np.inf)) | (edges > above.min(initial=np.inf))
+    return np.where(disproved, _DISPROVED, np.clip(3 * noise, _NOTHING, _WITHIN_NOISE))
 
 
 def _tabulated(target: Target, index: int, table: Table, error: float | None) -> Marginal:

@@ -6,6 +6,7 @@ from typing import Self
 
 import numpy as np
 
+from worker.inference.adaptive.spine import Spine
 from worker.inference.adaptive.warp import Warp
 from worker.inference.problem import Array
 
@@ -102,20 +103,33 @@ class Bend:
 
 @dataclass(frozen=True)
 class Chart:
-    """From normal scores z to the mapped space: the warp, then the bend, then the frame."""
+    """From normal scores z to the mapped space: the warp, the bend, the frame, then the spine."""
 
     frame: Frame
     bend: Bend | None = None
     warp: Warp | None = None
+    spine: Spine | None = None
+
+    def straighten(self, u: Array) -> tuple[Array, Array]:
+        """The coordinates that the frame is in, and the log of that map's determinant."""
+        return self.spine.straighten(u) if self.spine else (u, np.zeros(len(u)))
+
+    def from_whitened(self, y: Array) -> Array:
+        straight = self.frame.colour(y)
+        return self.spine.curve(straight) if self.spine else straight
+
+    def to_whitened(self, u: Array) -> tuple[Array, Array]:
+        straight, log_determinant = self.straighten(u)
+        y = np.clip(self.frame.whiten(straight), -1e100, 1e100)
+        return y, log_determinant - self.frame.log_volume
 
     def from_normal(self, z: Array) -> Array:
         y = self.warp.from_normal(z) if self.warp else z
-        return self.frame.colour(self.bend.curve(self.frame, y) if self.bend else y)
+        return self.from_whitened(self.bend.curve(self.frame, y) if self.bend else y)
 
     def to_normal(self, u: Array) -> tuple[Array, Array]:
         """The normal scores, (n, d), and the log of the determinant of dz/du, (n,)."""
-        z = np.clip(self.frame.whiten(u), -1e100, 1e100)
-        log_determinant = np.full(len(u), -self.frame.log_volume)
+        z, log_determinant = self.to_whitened(u)
         if self.bend:
             z, more = self.bend.straighten(self.frame, z)
             log_determinant += more

@@ -13,6 +13,7 @@ from worker.inference.adaptive.chart import (
     squared_norms,
     with_constant,
 )
+from worker.inference.adaptive.spine import Spine
 from worker.inference.adaptive.warp import Warp
 from worker.inference.problem import Array
 
@@ -28,9 +29,9 @@ _BEND_PASSES = 4
 _RIDGE = 1e-4
 
 
-def fit_chart(u: Array, weight: Array, effective: float) -> Chart:
+def fit_chart(u: Array, weight: Array, effective: float, spine: Spine | None = None) -> Chart:
     """`weight` sums to 1, and the (n, d) points are worth `effective` independent ones."""
-    d = u.shape[1]
+    d, u = u.shape[1], spine.straighten(u)[0] if spine else u
     robust = _robust_weights(u, weight)
     frame, bend = _frame(u, robust, []), None
     best = float(weight @ Chart(frame).log_density(u))
@@ -50,11 +51,13 @@ def fit_chart(u: Array, weight: Array, effective: float) -> Chart:
         chart = charts[scores.index(best)]
         frame, bend, residual = chart.frame, chart.bend, chart.to_normal(u)[0]
         drivers = [*drivers, hopeful[scores.index(best)]]
-    return Chart(frame, bend, Warp.fitted(residual, weight, effective))
+    return Chart(frame, bend, Warp.fitted(residual, weight, effective), spine)
 
 
-def fit_frame(u: Array, weight: Array) -> Frame:
-    return _frame(u, _robust_weights(u, weight), [])
+def fit_plain_chart(u: Array, weight: Array, spine: Spine | None) -> Chart:
+    """With no bend or warp."""
+    u = spine.straighten(u)[0] if spine else u
+    return Chart(_frame(u, _robust_weights(u, weight), []), spine=spine)
 
 
 def _robust_weights(u: Array, weight: Array) -> Array:

@@ -11,7 +11,7 @@ from worker.inference.adaptive.answer import paid_errors
 from worker.inference.adaptive.conclusion import conclude
 from worker.inference.adaptive.options import AdaptiveOptions
 from worker.inference.adaptive.proposal import Proposal, log_laplace
-from worker.inference.adaptive.refit import covering, refitted
+from worker.inference.adaptive.refit import along_ridge, refitted
 from worker.inference.adaptive.sample import SHIFTS, Sample
 from worker.inference.adaptive.stage import Stage, misfit, reviewed
 from worker.inference.adaptive.surrogate import Surrogate
@@ -80,10 +80,12 @@ def solve(problem: Problem, options: AdaptiveOptions, rng: np.random.Generator) 
 
 
 def _covering(survey: Survey, modes: Sequence[Mode], rng: np.random.Generator) -> Proposal:
-    ridges = [survey.pieces(mode) for mode in modes]
-    return Proposal.joined(
-        [covering(pieces, rng) for pieces in ridges], [*map(log_laplace, ridges)]
-    )
+    parts, log_masses = [], []
+    for mode in modes:
+        ridge = survey.ridge_of(mode)
+        parts.append(along_ridge(ridge, rng) if ridge else Proposal.at_modes([mode]))
+        log_masses.append(log_laplace(ridge.pieces if ridge else [mode]))
+    return Proposal.joined(parts, log_masses)
 
 
 def _stage_size(so_far: int, dimension: int) -> int:

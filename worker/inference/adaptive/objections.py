@@ -52,8 +52,12 @@ def unfinished_search(survey: Survey) -> list[Notice]:
 
 def check_proper(proposal: Proposal, survey: Survey) -> None:
     """Raise if the mass has led the proposal ever further out."""
+    axes = np.eye(proposal.dimension)
     at_modes = np.max([np.linalg.norm(mode.root, axis=1) for mode in survey.modes], axis=0)
-    growth = np.max([chart.frame.spread for chart in proposal.charts], axis=0) / at_modes
+    widths = [
+        np.ptp(chart.from_normal(np.vstack([axes, -axes])), axis=0) for chart in proposal.charts
+    ]
+    growth = np.max(widths, axis=0) / at_modes
     if growth.max() > _RUNAWAY:
         name = survey.target.density.problem.names[int(np.argmax(growth))]
         raise JobError(

@@ -39,7 +39,9 @@ class Proposal:
 
     def shrunk(self) -> "Proposal":
         """Nearer to the centres, for when no point has had any density."""
-        charts = (Chart(replace(c.frame, spread=c.frame.spread / 3)) for c in self.charts)
+        charts = (
+            replace(c, frame=replace(c.frame, spread=c.frame.spread / 3)) for c in self.charts
+        )
         return Proposal(tuple(charts), self.masses)
 
     @property
@@ -56,7 +58,7 @@ class Proposal:
                 u[rows] = chart.from_normal(u[rows] * np.sqrt(self._variances[part]))
             else:
                 stretch = np.sqrt(_GUARD_FREEDOM / special.chdtri(_GUARD_FREEDOM, within[rows]))
-                u[rows] = chart.frame.colour(u[rows] * stretch[:, None])
+                u[rows] = chart.from_whitened(u[rows] * stretch[:, None])
         return np.asarray(u)
 
     def draw_core(self, unit: Array) -> Array:
@@ -75,7 +77,7 @@ class Proposal:
             for share, variance in zip(shares[:2], self._variances, strict=True):
                 constant = np.log(share) - d * (LOG_ROOT_2PI + np.log(variance) / 2)
                 total = np.logaddexp(total, constant + log_determinant - squares / (2 * variance))
-            total = np.logaddexp(total, np.log(shares[2]) + _log_guard(chart.frame, u))
+            total = np.logaddexp(total, np.log(shares[2]) + _log_guard(chart, u))
         return total
 
     def log_cores(self, u: Array) -> Array:
@@ -109,9 +111,11 @@ def _pick(shares: Array, unit: Array) -> tuple[Indices, Array]:
     return component, np.clip((unit - starts[component]) / shares[component], 1e-12, 1 - 1e-12)
 
 
-def _log_guard(frame: Frame, u: Array) -> Array:
+def _log_guard(chart: Chart, u: Array) -> Array:
     d, freedom = u.shape[1], _GUARD_FREEDOM
     constant = special.gammaln((freedom + d) / 2) - special.gammaln(freedom / 2)
-    constant -= d / 2 * np.log(freedom * np.pi) + frame.log_volume
-    squares = squared_norms(np.clip(frame.whiten(u), -1e100, 1e100))
-    return np.asarray(constant - (freedom + d) / 2 * np.log1p(squares / freedom))
+    constant -= d / 2 * np.log(freedom * np.pi)
+    y, log_determinant = chart.to_whitened(u)
+    return np.asarray(
+        constant + log_determinant - (freedom + d) / 2 * np.log1p(squared_norms(y) / freedom)
+    )

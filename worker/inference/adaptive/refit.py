@@ -1,16 +1,17 @@
 """Move the proposal to where the surrogate, and the points themselves, say that the mass is."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 from scipy import special
 
-from worker.inference.adaptive.chart import Chart, squared_norms
-from worker.inference.adaptive.charting import fit_chart, fit_frame
+from worker.inference.adaptive.chart import squared_norms
+from worker.inference.adaptive.charting import fit_chart, fit_plain_chart
 from worker.inference.adaptive.proposal import Proposal
 from worker.inference.adaptive.sample import Sample
+from worker.inference.adaptive.spine import Spine
 from worker.inference.adaptive.surrogate import Surrogate
-from worker.inference.locate.climb import Mode
+from worker.inference.locate.ridge import Ridge
 from worker.inference.problem import Array, Indices
 from worker.inference.sequence import MOST_POINTS, normal_lattice, shifted_lattice
 
@@ -20,8 +21,6 @@ _MOST_REAL = 8192
 _PILOT_EFFICIENCY = 0.1
 # Mass is believed within the range of the points this many nats from the heaviest, and a margin.
 _DEPTH, _MARGIN, _FEWEST_FOUND = 8.0, 0.35, 12
-# One chart stands for a ridge if it is within about this many nats at all but the lightest pieces.
-_SHORTFALL, _LIGHT_PIECE = 1.0, 1e-3
 # A chart is added if this much mass lies where the core is this many times too low, and if that
 # gains this many nats for each point, of which no one point gives more than the largest.
 _LEAST_BOOST, _SHORT, _LEAST_GAIN, _LARGEST_GAIN = 0.04, 2.0, 0.08, 6.0
@@ -30,16 +29,14 @@ _BOOST_STEPS, _MOST_BOOSTED = 4, 8
 _NEGLIGIBLE = 1e-6
 
 
-def covering(pieces: Sequence[Mode], rng: np.random.Generator) -> Proposal:
-    """A chart for each piece of a ridge; or one bent chart, if that reaches them all."""
-    mixture = Proposal.at_modes(pieces)
-    if len(pieces) == 1:
-        return mixture
-    u = mixture.draw_core(shifted_lattice(2 * _LEAST_PILOT, mixture.dimension + 1, rng))
-    single = Proposal((fit_chart(u, np.full(len(u), 1 / len(u)), len(u)),), np.ones(1))
-    centres = np.array([piece.location for piece in pieces])[mixture.masses > _LIGHT_PIECE]
-    shortfall = mixture.log_core(centres) - single.log_core(centres)
-    return single if shortfall.max() < _SHORTFALL + np.sqrt(mixture.dimension) else mixture
+def along_ridge(ridge: Ridge, rng: np.random.Generator) -> Proposal:
+    """A first chart for a ridge: its pieces' masses along the axis, and normals across it."""
+    pieces, spine = Proposal.at_modes(ridge.pieces), Spine(ridge)
+    unit = shifted_lattice(_LEAST_PILOT, pieces.dimension + 1, rng)
+    straight = special.ndtri(unit[:, 1:])
+    straight[:, ridge.axis] = pieces.draw_core(unit)[:, ridge.axis]
+    weight = np.full(len(unit), 1 / len(unit))
+    return Proposal((fit_chart(spine.curve(straight), weight, len(unit), spine),), np.ones(1))
 
 
 def refitted(
@@ -65,14 +62,21 @@ def refitted(
         trust * mass * _tempered(log_weight, _PILOT_EFFICIENCY * len(z), log_steady)
         for mass, log_weight in zip(pilot_masses, log_weights, strict=True)
     ]
-    for u, pilot_weight, owner in zip(pilots, pilot_weights, owners, strict=True):
+    for old, old_mass, u, pilot_weight, owner in zip(
+        proposal.charts, proposal.masses, pilots, pilot_weights, owners, strict=True
+    ):
         weight = np.r_[pilot_weight, (1 - trust) * owner * real_weight]
-        if not (mass := weight.sum()) > _NEGLIGIBLE:
-            continue
-        weight /= mass
-        effective = min(mass * (worth + real_worth), 4 / (weight @ weight))
-        charts.append(fit_chart(np.vstack([u, real])[weight > 0], weight[weight > 0], effective))
-        masses.append(mass)
+        mass = weight.sum()
+        effective = min(mass * (worth + real_worth), 4 * mass**2 / (weight @ weight + 1e-300))
+        # A chart keeps some of its shape and mass, or a few points would make it collapse.
+        kept = (d + 2) / (d + 2 + effective)
+        weight *= (1 - kept) / (mass + 1e-300)
+        weight[: len(u)] += kept * np.exp(log_steady)
+        mass += old_mass * (d + 2) / (worth + real_worth)
+        if mass > _NEGLIGIBLE:
+            points = np.vstack([u, real])[weight > 0]
+            charts.append(fit_chart(points, weight[weight > 0], effective + d + 2, old.spine))
+            masses.append(mass)
     fitted = Proposal(tuple(charts), np.array(masses) / sum(masses))
     weight = np.concatenate([*pilot_weights, (1 - trust) * real_weight])
     log_density = np.concatenate([*log_densities, real_height - sample.log_evidence])
@@ -88,12 +92,15 @@ def _boosted(
     share = -np.expm1(np.minimum(0.0, log_core + np.log(_SHORT) - log_density[rows]))
     if len(proposal.charts) >= _MOST_BOOSTED or weight @ share < _LEAST_BOOST:
         return proposal
+    spine = proposal.charts[
+        np.argmax(special.softmax(proposal.log_cores(u), axis=0) @ (weight * share))
+    ].spine
     for _ in range(_BOOST_STEPS):
         mass = float(np.clip(weight @ share, 1e-9, 0.9))
         own = (weight * share + 1e-300) / (weight @ share + 1e-300 * len(u))
         if min(1 / (own @ own), mass * worth) < d + 2:
             return proposal
-        chart = Chart(fit_frame(u, own))
+        chart = fit_plain_chart(u, own, spine)
         log_own = np.log(mass) + chart.log_density(u)
         log_both = np.logaddexp(np.log1p(-mass) + log_core, log_own)
         share = np.exp(log_own - log_both)

@@ -11,13 +11,11 @@ from scipy.interpolate import BSpline
 from scipy.optimize import isotonic_regression
 
 from worker.inference.estimate import Table
-from worker.inference.problem import Array
+from worker.inference.problem import Array, Mask
 from worker.inference.space import Axis
 
 _MOST_KNOTS, _KNOTS_FOR_A_BOUND = 64, 8
 _FEWEST_EDGES = 6
-# A tail is empty if its mass is no more than its noise, kept within these limits.
-_EMPTY = 2e-6, 2e-4
 _NODES_IN_A_CELL = 6
 _NEWTON_STEPS = 40
 # The coordinate is linear within about this many interquartile ranges, and logarithmic beyond.
@@ -40,12 +38,14 @@ class _Fit:
 
 
 def smooth_table(
-    axis: Axis, edges: Array, cdf: Array, noise: Array | float, limit: float
+    axis: Axis, edges: Array, cdf: Array, empty: Array | float, limit: float
 ) -> tuple[Table, Array]:
-    """A table on the natural scale, and its CDF at the mapped `edges`: within `limit` of `cdf`."""
+    """A table on the natural scale, and its CDF at the mapped `edges`: within `limit` of `cdf`.
+
+    A tail with no more mass than `empty`, at its edge, is cut off.
+    """
     x, rising = axis.natural(edges), isotonic_regression(cdf).x.clip(0, 1)
     # A spline is free to do anything where there is no mass, so it stops where the mass does.
-    empty = np.clip(3 * noise, *_EMPTY)
     first, last = np.argmax(rising > empty), len(x) - np.argmax((rising < 1 - empty)[::-1])
     kept = np.flatnonzero(np.diff(x, prepend=-np.inf) > 8 * np.spacing(np.abs(x)))
     kept = kept[max(0, kept.searchsorted(first) - 1) : kept.searchsorted(last) + 1]
@@ -96,9 +96,16 @@ def _fit(edges: Array, cdf: Array, limit: float, most_knots: int) -> _Fit:
             best = _Fit(nodes, density / total[-1], total / total[-1], misfit, count)
         if misfit.max() <= limit or is_knot.all():
             break
-        is_knot[np.argmax(np.where(is_knot, -1, misfit))] = True
+        is_knot[_next_knot(is_knot, misfit)] = True
     assert best is not None, "there is at least one try"
     return best
+
+
+def _next_knot(is_knot: Mask, misfit: Array) -> int:
+    """At the worst misfit, but in the middle half of its span: a knot by another adds little."""
+    worst, knots = int(np.argmax(np.where(is_knot, -1, misfit))), np.flatnonzero(is_knot)
+    before, after = knots[knots.searchsorted(worst) - 1], knots[knots.searchsorted(worst)]
+    return int(np.clip(worst, before + (after - before) // 4, after - (after - before) // 4))
 
 
 def _regress(basis: Array, mass: Array, offset: Array) -> Array:

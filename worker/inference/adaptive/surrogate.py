@@ -148,7 +148,9 @@ def _correct(
 def _inputs(chart: Chart, reach: float, u: Array) -> Inputs:
     z = chart.to_normal(u)[0]
     shrink = reach / np.maximum(np.sqrt(squared_norms(z)), reach)[:, None]
-    return Inputs(z * shrink, 6 * np.tanh(chart.frame.standardise(u) * shrink / 6))
+    return Inputs(
+        z * shrink, 6 * np.tanh(chart.frame.standardise(chart.straighten(u)[0]) * shrink / 6)
+    )
 
 
 def _edges(space: Space, proposal: Proposal, u: Array, height: Array) -> Edges | None:

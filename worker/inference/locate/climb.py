@@ -19,6 +19,7 @@ _NEAR = 3.0
 # A curvature below this many drops may be none at all, and is measured again along its own axis.
 _RESOLVED = 0.002
 _LINE = np.array([0.35, 1.0, 2.5])
+_BACK = np.geomspace(1, 1e-4, 10)
 _LINE_EXTENSIONS = 6
 # In a funnel the height rises for ever while the mass falls. The climb ends this many nats of mass
 # below the best place that it passed.
@@ -95,17 +96,15 @@ def climb(
             whitening, step = _newton(curvature, stencil, drop)
             age = 0
         here = replace(here, root=stencil.steps @ whitening)
-        promised = stencil.slope @ step / 2
+        promised = float(stencil.slope @ step / 2)
         flattest = np.linalg.eigvalsh(curvature)[0]
         summit = fresh and flattest > _RESOLVED * drop and not stencil.walled.any()
-        # Where the height still slopes, as it does against a wall, that slope limits the mass.
-        sloping = _newton(curvature + np.diag(stencil.slope**2), stencil, drop)[0]
-        nearby = replace(here, root=stencil.steps @ sloping)
+        nearby = _on_slope(here, stencil, curvature, drop)
         heaviest = max(heaviest or nearby, nearby, key=lambda place: place.log_mass)
         if fresh and (axis := _funnel(nearby, heaviest)) is not None:
             return replace(heaviest, funnel=axis)
         if summit and promised < drop / 4:
-            return here
+            return Mode(here.location + stencil.steps @ step, here.height + promised, here.root)
 
         location, height = yield from _line_search(here, stencil, stencil.steps @ step)
         gain = height - here.height
@@ -119,7 +118,31 @@ def climb(
             return None
         if slow_steps >= _SLOW_STEPS or (fresh and gain == 0 and not unresolved):
             break
-    return here if heaviest is None or unresolved else heaviest
+    if heaviest is None or unresolved:
+        return here
+    if stencil.walled.any():
+        heaviest = max(
+            heaviest, (yield from _step_back(here, start, drop)), key=lambda m: m.log_mass
+        )
+    return heaviest
+
+
+def _on_slope(place: Mode, stencil: Stencil, curvature: Array, drop: float) -> Mode:
+    """Where the height still slopes, as it does against a wall, that slope limits the mass."""
+    whitening = _newton(curvature + np.diag(stencil.slope**2), stencil, drop)[0]
+    return replace(place, root=stencil.steps @ whitening)
+
+
+def _step_back(end: Mode, start: Mode, drop: float) -> Search[Mode]:
+    """A place on the way back with room around it: a corner says nothing of the scales."""
+    points = end.location + np.outer(_BACK, start.location - end.location)
+    heights = yield points
+    row = np.argmax(heights > end.height - len(end.location))
+    if np.isinf(heights[row]):
+        return replace(end, height=-np.inf)
+    stencil = yield from measure_axes(points[row], heights[row], start.root * drop**0.5, drop)
+    curvature = yield from measure_pairs(points[row], heights[row], stencil)
+    return _on_slope(Mode(points[row], heights[row], end.root), stencil, curvature, drop)
 
 
 def _funnel(here: Mode, heaviest: Mode) -> int | None:

@@ -1,6 +1,6 @@
 """Follow a curved ridge or a funnel, whose far ends no proposal fitted at the mode would reach."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,26 +16,33 @@ _TEST_REACH = 3.0
 _STEEP, _REGAINED = 14.0, 6.5
 _AXES_TESTED = 2
 # The ridge ends where the mass has fallen by this much.
-_END = 7.0
-_MOST_STEPS = 40
+_END = 8.0
+_FEWEST_PIECES, _MOST_STEPS = 4, 40
 # Steps shrink if they land this far below the ridge, and grow if they land within this.
 _MISSED, _LANDED = 25.0, 4.0
 # They aim for this change in the log mass.
 _CHANGE = 1.5
-# Each piece's sd along the ridge, in steps, so that neighbours overlap.
-_OVERLAP = 0.55
+# Each piece's sd along the ridge, in steps: the root of 1 / 2 pi makes their masses add up.
+_OVERLAP = 0.4
 
 
-def trace_ridge(target: Target, mode: Mode, footing: Footing) -> list[Mode]:
-    """Overlapping normals along the ridge through `mode`; none if it is straight enough."""
+@dataclass(frozen=True)
+class Ridge:
+    """Normals in rising order of one axis. Each root's first column runs along the ridge."""
+
+    axis: int
+    pieces: tuple[Mode, ...]
+
+
+def trace_ridge(target: Target, mode: Mode, footing: Footing) -> Ridge | None:
+    """The ridge through `mode`, unless it is straight enough to need no tracing."""
     axis = mode.funnel if mode.funnel is not None else _curved_axis(target, mode, footing)
     if axis is None or target.dimension == 1:
-        return []
+        return None
     peak = [-np.inf]
-    sides = run_together([_walk(mode, axis, sign, footing, peak) for sign in (1, -1)], target)
-    pieces = [piece for side in sides for piece in side]
-    top = max((piece.log_mass for piece in pieces), default=0.0)
-    return [piece for piece in pieces if piece.log_mass > top - _END - 2]
+    down, up = run_together([_walk(mode, axis, sign, footing, peak) for sign in (-1, 1)], target)
+    pieces = (*reversed(down), *up)
+    return Ridge(axis, pieces) if len(pieces) >= _FEWEST_PIECES else None
 
 
 def _curved_axis(target: Target, mode: Mode, footing: Footing) -> int | None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from worker.inference.locate.batching import Search, run_together
 from worker.inference.locate.climb import Footing, Mode, climb
-from worker.inference.locate.ridge import trace_ridge
+from worker.inference.locate.ridge import Ridge, trace_ridge
 from worker.inference.locate.scout import (
     first_scales,
     measure_noise,
@@ -51,7 +51,7 @@ class Survey:
         self._found: list[Mode] = []
         self._highest: Mode | None = None
         self._ends: list[Array] = []
-        self._ridges: list[tuple[Mode, list[Mode]]] = []
+        self._ridges: list[tuple[Mode, Ridge]] = []
 
     @property
     def modes(self) -> list[Mode]:
@@ -60,9 +60,8 @@ class Survey:
             return [self._highest] if self._highest else []
         return [m for m in self._found if m.log_mass > self._found[0].log_mass - _NEGLIGIBLE]
 
-    def pieces(self, mode: Mode) -> list[Mode]:
-        """Normals that together cover a mode's mass: those along its ridge, or else itself."""
-        return next((pieces for traced, pieces in self._ridges if traced is mode), []) or [mode]
+    def ridge_of(self, mode: Mode) -> Ridge | None:
+        return next((ridge for traced, ridge in self._ridges if traced is mode), None)
 
     def find_mode(self) -> tuple[Array, Array]:
         """Scout, climb from the best point and check the tails. Returns the scouts, best first."""
@@ -132,16 +131,15 @@ class Survey:
 
     def _trace(self, mode: Mode) -> None:
         """A mode with a ridge is from then on known by the ridge's heaviest piece."""
-        if pieces := trace_ridge(self.target, mode, self.footing):
-            heaviest = max(pieces, key=lambda piece: piece.log_mass)
-            self._ridges.append((heaviest, pieces))
+        if ridge := trace_ridge(self.target, mode, self.footing):
+            heaviest = max(ridge.pieces, key=lambda piece: piece.log_mass)
+            self._ridges.append((heaviest, ridge))
             self._found = [heaviest if known is mode else known for known in self._found]
             self._found.sort(key=lambda known: -known.log_mass)
 
     def _on_ridge(self, points: Array) -> Mask:
-        near = [
-            p.distance(points) < self._basin_radius for _, pieces in self._ridges for p in pieces
-        ]
+        pieces = [piece for _, ridge in self._ridges for piece in ridge.pieces]
+        near = [piece.distance(points) < self._basin_radius for piece in pieces]
         return np.asarray(np.any([np.zeros(len(points), dtype=bool), *near], axis=0))
 
     @property
@@ -225,7 +223,7 @@ class Survey:
         if twin is not None and self._are_one(twin, mode):
             self._found = [known for known in self._found if known is not twin]
             higher = mode.height > twin.height + self.footing.drop_at(twin.height)
-            mode = mode if higher and len(self.pieces(twin)) == 1 else twin
+            mode = mode if higher and not self.ridge_of(twin) else twin
         self._ends.append(mode.location)
         self._found = sorted([*self._found, mode], key=lambda known: -known.log_mass)
 
