@@ -15,6 +15,8 @@ _TEST_REACH = 3.0
 # all but this much.
 _STEEP, _REGAINED = 14.0, 6.5
 _AXES_TESTED = 2
+# The log of the ratio of curvatures, between a parameter's two ends, that marks it as a scale.
+_SCALE_CONTRAST = 4.0
 # The ridge ends where the mass has fallen by this much.
 _END = 8.0
 _FEWEST_PIECES, _MOST_STEPS = 4, 40
@@ -46,20 +48,41 @@ def trace_ridge(target: Target, mode: Mode, footing: Footing) -> Ridge | None:
 
 
 def _curved_axis(target: Target, mode: Mode, footing: Footing) -> int | None:
+    """The parameter that the ridge follows, if the straight line along some parameter leaves it."""
     d = target.dimension
     if d == 1:
         return None
     lines = _TEST_REACH * np.array([_following(mode, axis) for axis in range(d)])
-    points = mode.location + np.vstack([lines, -lines])
-    heights = target(points)
-    fall = np.where(np.isfinite(heights), mode.height - heights, 0.0)
-    rows = [row for row in np.argsort(-fall)[:_AXES_TESTED] if fall[row] > _STEEP]
+    points = mode.location + np.array([lines, -lines])
+    heights = target(points.reshape(-1, d)).reshape(2, d)
+    falls = np.where(np.isfinite(heights), mode.height - heights, 0.0)
+    axes = [j for j in np.argsort(-falls.max(axis=0))[:_AXES_TESTED] if falls[:, j].max() > _STEEP]
+    steep = [(side, j) for j in axes for side in (0, 1) if falls[side, j] > _STEEP]
     climbs = [
-        _across(points[row], heights[row], _slice_root(mode, row % d), row % d, footing)
-        for row in rows
+        _across(points[at], heights[at], _slice_root(mode, at[1]), at[1], footing) for at in steep
     ]
-    falls = [mode.height - top.height for top in run_together(climbs, target)]
-    return int(rows[np.argmin(falls)] % d) if min(falls, default=np.inf) < _REGAINED else None
+    tops = run_together(climbs, target)
+    if not any(mode.height - top.height < _REGAINED for top in tops):
+        return None
+    if (axis := _scale_axis(target, mode, points, heights)) is not None:
+        return axis
+    for at, top in zip(steep, tops, strict=True):
+        falls[at] = mode.height - top.height
+    # The ridge may double back along a parameter that it does not follow both ways.
+    return int(min(axes, key=lambda j: falls[:, j].max()))
+
+
+def _scale_axis(target: Target, mode: Mode, points: Array, heights: Array) -> int | None:
+    """The parameter, if any, towards one end of which the others grow far narrower."""
+    d = target.dimension
+    across = np.array(
+        [np.insert(_slice_root(mode, j) @ np.cos(np.arange(d - 1)), j, 0) for j in range(d)]
+    )
+    sides = target(np.array([points + across, points - across]).reshape(-1, d)).reshape(2, 2, d)
+    with np.errstate(all="ignore"):
+        log_bends = np.log(2 * heights - sides.sum(axis=0))
+        contrast = np.nan_to_num(np.abs(log_bends[0] - log_bends[1]), posinf=0.0)
+    return int(np.argmax(contrast)) if contrast.max() > _SCALE_CONTRAST else None
 
 
 def _walk(

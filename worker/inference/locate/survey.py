@@ -28,15 +28,15 @@ _POINTS_TESTED_FOR_TAMENESS = 2
 # A point hints at another mode if it lies less than this share of the way down that the first
 # mode's normal would put it. So many such scouts, and reflections of the mode, are followed.
 _HINT, _HINTS_FOLLOWED = 0.8, 2
-# On tame ground, a climb ends once this many steps in a row have no valley before a known mode.
+# A climb from a hint ends once this many steps in a row have no valley before a known mode.
 _CLEAR_STEPS = 2
 # A climb ends once, this many times in a row, it would need this many more steps to matter.
 _SLOW_STEPS, _HOPELESS = 3, 25
-# Elsewhere climbs go out in waves. If half of them reach the best mode, a wave misses it once in
-# 256 times. The ground is rugged if a wave finds more new modes than `_FEW`.
-_WAVE, _FEW = 8, 2
+# Elsewhere climbs go out in waves, from the best of many scouts. Those scouts say less the more
+# parameters there are, so a wave has a climb for each, within these limits. The ground is rugged
+# if a wave finds more new modes than `_FEW`.
+_WAVE, _WAVE_SCOUTS, _FEW = (5, 10), 48, 2
 _MOST_CLIMBS = 128
-_SCOUTS_PER_CLIMB = 6
 
 
 class Survey:
@@ -92,12 +92,12 @@ class Survey:
         hints = [
             self._hints(shell, shell_heights),
             self._hints(twins, twin_heights),
-            self._hints(points[1:], heights[1:]),
+            self._hints(points[1:], heights[1:], 1),
         ]
         points, heights = (np.concatenate(each) for each in zip(*hints, strict=True))
         chosen = self._behind_valley(points, heights)
         chosen[:1] = True  # from beyond another mode, the way back may never dip
-        self._climb_from(points[chosen], heights[chosen], brief=tame)
+        self._climb_from(points[chosen], heights[chosen], brief=True)
 
         settled = tame and len(self._found) == 1
         while not settled or self.climbs < (starts or 0):
@@ -149,11 +149,11 @@ class Survey:
 
     def _climb_wave(self) -> bool:
         """Tells whether the search may end."""
-        points = scatter(self.target.space, _WAVE * _SCOUTS_PER_CLIMB, 0.3, self._rng)
+        points = scatter(self.target.space, _WAVE_SCOUTS, 0.3, self._rng)
         points, heights = self._open(points, self.target.evaluate(points, scattered=True)[0])
-        known = len(self._found)
-        self.climbs += max(0, _WAVE - len(points))
-        found_more = self._climb_from(points[:_WAVE], heights[:_WAVE])
+        known, size = len(self._found), int(np.clip(self.target.dimension, *_WAVE))
+        self.climbs += max(0, size - len(points))
+        found_more = self._climb_from(points[:size], heights[:size])
         if len(self._found) > known + _FEW or (found_more and len(self.modes) > 1):
             return False
         return len(self._found) == 1 or self._arrivals(self._found[0]) > 1 or not found_more
@@ -161,11 +161,13 @@ class Survey:
     def _arrivals(self, mode: Mode) -> int:
         return int((mode.distance(np.array(self._ends)) < self._basin_radius).sum())
 
-    def _hints(self, points: Array, heights: Array) -> tuple[Array, Array]:
+    def _hints(
+        self, points: Array, heights: Array, most: int = _HINTS_FOLLOWED
+    ) -> tuple[Array, Array]:
         points, heights = self._open(points, heights)
         first = self._found[0]
         fall = (first.height - heights) / (first.distance(points) ** 2 / 2 + 1e-9)
-        rows = np.argsort(fall)[: min(_HINTS_FOLLOWED, np.count_nonzero(fall < _HINT))]
+        rows = np.argsort(fall)[: min(most, np.count_nonzero(fall < _HINT))]
         return points[rows], heights[rows]
 
     def _open(self, points: Array, heights: Array) -> tuple[Array, Array]:

@@ -26,7 +26,7 @@ def check_tails(target: Target, mode: Mode) -> None:
     walks = [_walk(target, mode, axis, sign * (spread / narrowing)[axis]) for axis, sign in sides]
     names = target.density.problem.names
     for (axis, sign), endless in zip(sides, run_together(walks, target), strict=True):
-        if endless:
+        if endless and not _is_neck(target, mode, axis, sign * (spread / narrowing)[axis]):
             raise JobError("improper_posterior", _describe(target, axis, sign))
     outward = np.where(target.space.bounds == 0, mode.location, 0.0)
     if narrowing.max() > _RIDGE:
@@ -41,6 +41,15 @@ def check_tails(target: Target, mode: Mode) -> None:
         f"The density does not fall off along a combination of {along}: the data cannot pin "
         "them down. Fix one of them, or give them proper priors.",
     )
+
+
+def _is_neck(target: Target, mode: Mode, axis: int, step: float) -> bool:
+    """Whether an endless line is the neck of a funnel, with no width and so no mass."""
+    aside = mode.location + mode.root @ np.cos(np.arange(target.dimension)) / 4
+    aside[axis] = mode.location[axis]
+    height = float(target(aside[None])[0])
+    walk = _walk(target, Mode(aside, height, mode.root), axis, step)
+    return height > mode.height - _FALLEN - len(aside) and not run_together([walk], target)[0]
 
 
 def _stays_high(target: Target, mode: Mode, step: Array) -> bool:
