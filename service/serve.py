@@ -60,6 +60,7 @@ def _worker(settings: ServeSettings, redis_url: str) -> Command:
     variables = {
         f"MARGINALD_{name.upper()}": ",".join(value) if isinstance(value, tuple) else str(value)
         for name, value in values.items()
+        if value is not None
     }
     # -P keeps a `service` folder in the current directory from shadowing ours.
     arguments = [sys.executable, "-P", "-m", "service", "worker"]

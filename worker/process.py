@@ -79,6 +79,8 @@ class Worker:
         turns = list(self._turns)
         current, waiting = self._queue.beat([turn.attempt.claim for turn in turns])
         self._connected_since = self._connected_since or time.monotonic()
+        if self._settings.health_file:
+            self._settings.health_file.touch()
         for turn, holds in zip(turns, current, strict=True):
             if not holds:
                 turn.interrupt()

@@ -1,5 +1,6 @@
 """What an operator can set for a worker. Each field is a flag and a MARGINALD_* variable."""
 
+from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, PositiveFloat, PositiveInt, field_validator
@@ -49,6 +50,8 @@ class WorkerSettings(BaseSettings, Limits):
     """Time without a client after which a pull job frees its worker."""
     webhook_retry_seconds: PositiveFloat = DAY
     """How long a webhook is tried again."""
+    health_file: Path | None = None
+    """A file that a worker touches each time it reaches Redis, for a container's probe."""
     log_level: Literal["debug", "info", "warning", "error"] = "info"
     """debug also logs each HTTP request."""
 

@@ -2,10 +2,11 @@
 
 import hashlib
 import time
+from dataclasses import dataclass
 from functools import lru_cache
 from typing import Annotated, Any
 
-from fastapi import APIRouter, Path, Query, Request, Response
+from fastapi import APIRouter, Depends, Path, Query, Request, Response
 
 from service.body import read_body
 from service.context import ALWAYS, NO_JOB, WITH_BODY, JobId, Service, Wait, problems
@@ -35,29 +36,33 @@ _ENDED = problems(_409="The job has ended, or is not a pull job.")
 _ANSWER = {"schema": {"$ref": "#/components/schemas/BatchAnswer"}}
 
 
+@dataclass
+class _Claim:
+    wait: Wait = 0
+    min_points: Annotated[
+        int, Query(ge=1, le=MOST_POINTS, description="How many you can evaluate at once.")
+    ] = 1
+    max_points: Annotated[int, Query(ge=1, description="The most that you will take.")] = (
+        MOST_POINTS
+    )
+
+
+Claim = Annotated[_Claim, Depends()]
+
+
 @router.post(
     "",
     response_model=Batch,
     responses={204: {"description": "There is none yet. Ask again."}} | NO_JOB | _ENDED,
 )
 async def claim_batch(
-    job_id: JobId,
-    http: Request,
-    service: Service,
-    owner: Owner,
-    wait: Wait = 0,
-    min_points: Annotated[
-        int, Query(ge=1, le=MOST_POINTS, description="How many you can evaluate at once.")
-    ] = 1,
-    max_points: Annotated[
-        int, Query(ge=1, description="The most that you will take.")
-    ] = MOST_POINTS,
+    job_id: JobId, http: Request, service: Service, owner: Owner, claim: Claim
 ) -> Response:
     """The batch is leased. If it is not answered in time it is offered again, with the same id."""
-    deadline, lease = time.monotonic() + wait, service.settings.pull_lease_seconds
-    most = min(max_points, MOST_POINTS)
+    deadline, lease = time.monotonic() + claim.wait, service.settings.pull_lease_seconds
+    sizes = claim.min_points, min(claim.max_points, MOST_POINTS)
     with service.news.listening(job_id, "offered", "ended") as listener:
-        while not (lent := await service.store.lend(job_id, owner, min_points, most, lease)):
+        while not (lent := await service.store.lend(job_id, owner, *sizes, lease)):
             if (left := deadline - time.monotonic()) <= 0 or service.news.closing:
                 return Response(status_code=204)
             await listener.wait(min(left, _LOOK_SECONDS))
@@ -72,7 +77,8 @@ async def claim_batch(
 @router.put(
     "/{batch_id}",
     status_code=204,
-    responses=WITH_BODY
+    responses={200: {"model": Batch, "description": "With `next`: the next batch."}}
+    | WITH_BODY
     | problems(
         _404="There is no such job or batch.",
         _409="The batch has another answer, or the job has ended.",
@@ -80,8 +86,16 @@ async def claim_batch(
     openapi_extra={"requestBody": {"required": True, "content": {"application/json": _ANSWER}}},
 )
 async def answer_batch(
-    job_id: JobId, batch_id: BatchId, http: Request, service: Service, owner: Owner
-) -> None:
+    job_id: JobId,
+    batch_id: BatchId,
+    http: Request,
+    service: Service,
+    owner: Owner,
+    claim: Claim,
+    claims_next: Annotated[
+        bool, Query(alias="next", description="Then claim a batch, which saves a request.")
+    ] = False,
+) -> Response:
     """The body is a callback's reply. The same answer twice is fine."""
     body, stored = await read_body(http), False
     while not stored:
@@ -101,6 +115,9 @@ async def answer_batch(
             next_size=_next_size(loan, values, service.settings.max_body_bytes),
             point_seconds=loan.seconds / loan.rows,
         )
+    if claims_next:
+        return await claim_batch(job_id, http, service, owner, claim)
+    return Response(status_code=204)
 
 
 @router.delete("/{batch_id}", status_code=204, responses=NO_JOB | _ENDED)

@@ -1,0 +1,4 @@
+library(testthat)
+library(marginald)
+
+test_check("marginald")
