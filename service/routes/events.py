@@ -4,9 +4,8 @@ import asyncio
 from collections.abc import AsyncIterator
 from contextlib import suppress
 
-from fastapi import APIRouter
-from fastapi.responses import StreamingResponse
-from fastapi.sse import format_sse_event
+from fastapi import APIRouter, Response
+from fastapi.sse import EventSourceResponse, format_sse_event
 
 from service.context import ALWAYS, LOOK_SECONDS, NO_JOB, Context, JobId, Service
 from service.security import Owner
@@ -16,20 +15,27 @@ router = APIRouter(prefix="/v1/jobs", tags=["jobs"], responses=ALWAYS)
 
 # A quick model answers hundreds of batches in a second.
 _BETWEEN_EVENTS = 0.1
+_EVENT = {
+    "type": "object",
+    "properties": {
+        "event": {"enum": ["progress", "succeeded", "failed", "cancelled"]},
+        "data": {
+            "type": "string",
+            "contentMediaType": "application/json",
+            "contentSchema": {"$ref": "#/components/schemas/Job"},
+        },
+    },
+}
+_STREAM = {200: {"content": {"text/event-stream": {"itemSchema": _EVENT}}}}
 
 
-class _Events(StreamingResponse):
-    """With FastAPI's own class the route is a generator, and too late to answer 404."""
-
-    media_type = "text/event-stream"
-
-
-@router.get("/{id}/events", response_class=_Events, responses=NO_JOB)
-async def follow_job(job_id: JobId, service: Service, owner: Owner) -> _Events:
+# Not one of FastAPI's generator routes, which have answered 200 before they can find no job.
+@router.get("/{id}/events", response_class=Response, responses=_STREAM | NO_JOB)
+async def follow_job(job_id: JobId, service: Service, owner: Owner) -> Response:
     """Each event holds the job: `progress` while it runs, then one event named by its status."""
     await service.store.job(job_id, owner)
     headers = {"Cache-Control": "no-cache", "X-Accel-Buffering": "no"}
-    return _Events(_events(service, job_id, owner), headers=headers)
+    return EventSourceResponse(_events(service, job_id, owner), headers=headers)
 
 
 async def _events(service: Context, job_id: str, owner: str) -> AsyncIterator[bytes]:

@@ -15,7 +15,7 @@ from service.problems import ProblemError
 from service.security import Owner
 from worker.inference.estimate import Table
 from worker.inference.table import cdf_at, density_at, highest_density_region, quantiles_at
-from worker.jobs.result import HDI_LEVEL, Documented, Result, Summary
+from worker.jobs.result import HDI_LEVEL, Documented, Interval, Result, Summary
 from worker.tolerant import quoted, suggestion
 
 router = APIRouter(prefix="/v1/jobs/{id}", tags=["results"], responses=ALWAYS)
@@ -52,7 +52,7 @@ class MarginalValues(Documented):
     quantiles: list[float]
     """One for each `p`."""
     level: float
-    hdi: list[tuple[float, float]]
+    hdi: Sequence[Interval]
 
 
 @router.get("/result", response_model=Result, responses=NO_RESULT)

@@ -100,6 +100,11 @@ class PullSupplier:
     def _await_round(self) -> None:
         while True:
             self._turn.woken.clear()
+            try:
+                self._turn.checkpoint()
+            except BudgetSpentError:
+                self._attempt.withdraw()
+                raise
             match self._attempt.await_round(self._patience, self._turn.seconds_left):
                 case "answered":
                     return
@@ -111,9 +116,4 @@ class PullSupplier:
                         "No client has claimed a batch for as long as jobs are kept. The "
                         "evaluations so far are stored: refine this job to go on from them.",
                     )
-            try:
-                self._turn.checkpoint()
-            except BudgetSpentError:
-                self._attempt.withdraw()
-                raise
             self._turn.woken.wait(_LOOK_SECONDS)

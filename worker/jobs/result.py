@@ -1,6 +1,7 @@
 """A job's result, as clients see it."""
 
-from typing import Any, Self
+from collections.abc import Sequence
+from typing import Annotated, Any, Self
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field
@@ -11,6 +12,8 @@ from worker.inference.table import highest_density_region, mode_of, quantiles_at
 
 QUANTILE_LEVELS = (0.025, 0.25, 0.5, 0.75, 0.975)
 HDI_LEVEL = 0.95
+
+Interval = Annotated[Sequence[float], Field(min_length=2, max_length=2)]
 
 
 class Documented(BaseModel):
@@ -28,7 +31,7 @@ class MarginalSummary(Documented):
     """A 95% bound on the worst error of this marginal's CDF."""
     quantiles: dict[str, float]
     """Keyed by probability."""
-    hdi: list[tuple[float, float]]
+    hdi: Sequence[Interval]
     """The 95% highest-density region, in several pieces if need be."""
 
     @classmethod

@@ -1,0 +1,236 @@
+"""The adaptive method against known answers."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import special, stats
+
+from tests.support import eight_schools
+from tests.support.problems import FREE, POSITIVE, UNIT, adapt, cdf_error, codes, product_of
+from worker.errors import JobError
+from worker.inference.problem import BudgetSpentError, Values
+
+NORMAL = stats.norm()
+SEEDS = st.integers(0, 10_000)
+
+
+def check(estimate, cdfs, log_evidence=0.0, tolerance=0.01):
+    assert estimate.converged
+    assert estimate.cdf_error <= tolerance
+    assert cdf_error(estimate.marginals, cdfs) < tolerance
+    assert estimate.log_evidence == pytest.approx(log_evidence, abs=2 * tolerance)
+
+
+@pytest.mark.parametrize(
+    "distributions",
+    [
+        [stats.beta(2, 7)],
+        [stats.beta(0.4, 3), stats.expon(0, 1e-6)],
+        [stats.norm(5e6, 1e-3), stats.norm(-2e-11, 1e-12), stats.lognorm(1, scale=1e9)],
+        [stats.uniform(-3, 5)] * 4,
+        [stats.gamma(shape) for shape in range(2, 10)],
+        [stats.gennorm(6), stats.laplace(2)],
+    ],
+    ids=["one", "poles", "scales", "flat", "skewed", "not quadratic"],
+)
+def test_products_of_known_marginals(distributions):
+    estimate = adapt(*product_of(*distributions))
+    check(estimate, [each.cdf for each in distributions])
+    for marginal, truth in zip(estimate.marginals, distributions, strict=True):
+        assert marginal.mean == pytest.approx(truth.mean(), abs=0.05 * truth.std())
+        assert marginal.sd == pytest.approx(truth.std(), rel=0.1)
+
+
+@settings(max_examples=8)
+@given(SEEDS, st.integers(1, 6))
+def test_rotations_scales_and_offsets(seed, d):
+    rng = np.random.default_rng(seed)
+    scales = 10 ** rng.uniform(-6, 6, d)
+    shape = np.linalg.qr(rng.normal(size=(d, d)))[0] * 10 ** rng.uniform(-2, 0, d)
+    mean, offset = scales * rng.normal(0, 30, d), -(10 ** rng.uniform(0, 9))
+
+    def log_density(*x):
+        z = np.linalg.solve(shape, (np.array(x) - mean[:, None]) / scales[:, None])
+        return offset - (z**2).sum(axis=0) / 2
+
+    sds = scales * np.linalg.norm(shape, axis=1)
+    volume = d / 2 * np.log(2 * np.pi) + np.linalg.slogdet(shape)[1] + np.log(scales).sum()
+    cdfs = [stats.norm(m, sd).cdf for m, sd in zip(mean, sds, strict=True)]
+    check(adapt(log_density, [FREE] * d, seed), cdfs, offset + volume)
+
+
+@settings(max_examples=6)
+@given(SEEDS, st.integers(1, 3), st.integers(2, 3))
+def test_mixtures(seed, d, count):
+    rng = np.random.default_rng(seed)
+    weights, sds = rng.dirichlet([4] * count), rng.uniform(0.4, 1, count)
+    means = rng.uniform(-4, 4, (count, d))
+
+    def log_density(*x):
+        terms = stats.norm.logpdf(np.array(x).T[:, None], means, sds[:, None]).sum(axis=2)
+        return special.logsumexp(terms, axis=1, b=weights)
+
+    cdfs = [lambda x, m=m: stats.norm.cdf(x[:, None], m, sds) @ weights for m in means.T]
+    check(adapt(log_density, [FREE] * d, seed), cdfs)
+
+
+def test_a_light_mode_far_from_the_start_is_found():
+    def log_density(x, y):
+        near = np.log(0.9) + NORMAL.logpdf(x) + NORMAL.logpdf(y)
+        return np.logaddexp(near, np.log(0.1) + stats.norm.logpdf([x, y], 6, 0.7).sum(axis=0))
+
+    estimate = adapt(log_density, [FREE] * 2)
+    check(estimate, [lambda x: 0.9 * NORMAL.cdf(x) + 0.1 * stats.norm.cdf(x, 6, 0.7)] * 2)
+    assert codes(estimate) == {"several_modes"}
+
+
+def test_a_thin_curved_ridge_is_followed_to_its_ends():
+    estimate = adapt(
+        lambda x, y: stats.norm.logpdf(x, 1, 3) + stats.norm.logpdf(y, x**2, 0.3), [FREE] * 2
+    )
+    check(estimate, [stats.norm(1, 3).cdf, None])
+
+
+def test_a_deep_funnel():
+    def log_density(v, *x):
+        return stats.norm.logpdf(v, 0, 3) + stats.norm.logpdf(x, 0, np.exp(v / 2)).sum(axis=0)
+
+    check(adapt(log_density, [FREE] * 6), [stats.norm(0, 3).cdf] + [None] * 5)
+
+
+def test_a_centred_hierarchy_from_the_neck_of_its_funnel():
+    def log_density(mu, tau, *theta):
+        effects = stats.norm.logpdf(
+            eight_schools.EFFECTS, np.transpose(theta), eight_schools.ERRORS
+        )
+        priors = eight_schools.PRIOR_MU.logpdf(mu) + eight_schools.PRIOR_TAU.logpdf(tau)
+        return effects.sum(axis=1) + stats.norm.logpdf(theta, mu, tau).sum(axis=0) + priors
+
+    truth = eight_schools.cdfs()
+    names = ["mu", "tau", *(f"theta[{school}]" for school in "ABCDEFGH")]
+    cdfs = [lambda x, name=name: np.interp(x, *truth[name]) for name in names]
+    check(adapt(log_density, [FREE, POSITIVE] + [FREE] * 8), cdfs, eight_schools.log_evidence())
+
+
+@pytest.mark.parametrize("zero", [-np.inf, np.nan, -1e300, -1e10])
+def test_a_constraint_and_a_start_outside_it(zero):
+    def log_density(x, y):
+        return np.where(x + y < 1, np.log(120 * x * y * (1 - x - y)), zero)
+
+    estimate = adapt(log_density, [UNIT] * 2, initial=[0.9, 0.9])
+    check(estimate, [stats.beta(2, 4).cdf] * 2)
+    assert ("nan_density" in codes(estimate)) == np.isnan(zero)
+
+
+def test_a_mode_in_the_corner_of_an_ordering():
+    def log_density(*x):
+        return np.where(
+            (np.diff(x, axis=0) > 0).all(axis=0), np.log(6) + NORMAL.logpdf(x).sum(axis=0), -1e10
+        )
+
+    cdfs = [lambda x, k=k: stats.beta(k, 4 - k).cdf(NORMAL.cdf(x)) for k in (1, 2, 3)]
+    check(adapt(log_density, [FREE] * 3, tolerance=0.03), cdfs, tolerance=0.03)
+
+
+def test_heavy_tails_have_no_moments():
+    estimate = adapt(*product_of(stats.cauchy(1, 2), stats.t(2)), tolerance=0.02)
+    check(estimate, [stats.cauchy(1, 2).cdf, stats.t(2).cdf], tolerance=0.02)
+    assert [(m.mean is None, m.sd is None) for m in estimate.marginals] == [
+        (True, True),
+        (False, True),
+    ]
+
+
+def test_a_trace_of_false_mass_does_not_ruin_a_mean():
+    for seed in range(3):
+        (marginal,) = adapt(*product_of(stats.gamma(0.1)), seed=seed).marginals
+        assert marginal.mean == pytest.approx(0.1, abs=0.03)
+
+
+def test_values_rounded_to_one_decimal():
+    estimate = adapt(lambda x, y: np.round(NORMAL.logpdf([x - 3, y]).sum(axis=0), 1), [FREE] * 2)
+    check(estimate, [stats.norm(3).cdf, NORMAL.cdf])
+
+
+def test_noise_is_averaged_and_reported():
+    rng = np.random.default_rng(0)
+    estimate = adapt(lambda x: rng.normal(NORMAL.logpdf(x) - 0.02, 0.2), [FREE])
+    check(estimate, [NORMAL.cdf])
+    assert codes(estimate) == {"noisy_density"}
+
+
+def test_a_peak_on_a_bound_is_reported():
+    (warning,) = adapt(lambda x: NORMAL.logpdf(x - 6), [(0, 5)]).warnings
+    assert (warning.code, warning.parameter, warning.blocking) == ("mass_at_bound", "p1", False)
+
+
+DOSES = np.linspace(-1, 1, 20)[:, None]
+
+
+@pytest.mark.parametrize(
+    ("log_density", "bounds", "words"),
+    [
+        (lambda x, y: -(x**2) + 0 * y, [FREE, FREE], "as p2 goes to"),
+        (lambda x, y: (x**2 + y**2) / 2, [FREE, FREE], "not its negative"),
+        (lambda x, y: -(x**2) - np.log(y) - y, [FREE, POSITIVE], "as p2 nears its bound"),
+        (lambda x, y: -((x + y - 1) ** 2), [FREE, FREE], "a combination of p1, p2"),
+        (lambda x, y: -((x * y - 2) ** 2), [POSITIVE, POSITIVE], "improper"),
+        (
+            lambda a, b: special.log_expit(np.sign(DOSES - 0.3) * (a + b * DOSES)).sum(axis=0),
+            [FREE, FREE],
+            "p2",
+        ),
+    ],
+    ids=["ignored", "flipped", "pole", "sum", "product", "separated"],
+)
+def test_an_improper_posterior_ends_early(log_density, bounds, words):
+    with pytest.raises(JobError, match=words) as failure:
+        adapt(log_density, bounds, budget=3000)
+    assert failure.value.code == "improper_posterior"
+
+
+def test_no_density_anywhere_asks_for_a_start():
+    with pytest.raises(JobError, match="`initial`"):
+        adapt(lambda x: np.full(len(x), -np.inf), [FREE])
+
+
+@pytest.mark.parametrize("budget", [1, 10, 40, 90, 130, 150])
+def test_any_budget_is_kept_and_never_called_converged(budget):
+    try:
+        estimate = adapt(*product_of(stats.gamma(3), stats.t(5)), budget=budget)
+    except BudgetSpentError:
+        pytest.fail("There was a point with density, and so an answer to give.")
+    assert estimate.evaluations <= budget
+    assert not estimate.converged
+    assert estimate.warnings[0].code == "budget_spent"
+
+
+def test_more_starts_are_made_on_request():
+    assert adapt(*product_of(NORMAL, NORMAL), starts=20).method["climbs"] >= 20
+
+
+def test_derived_quantities_and_latents_count_toward_converged():
+    def model(x, y):
+        values = Values.plain(NORMAL.logpdf([x, y]).sum(axis=0))
+        return replace(
+            values,
+            derived=np.column_stack([x**2 + y**2, x > 1]),
+            derived_names=("squares", "large"),
+            latent_mean=(x + y)[:, None],
+            latent_sd=np.ones((len(x), 1)),
+            latent_names=("z",),
+        )
+
+    estimate = adapt(model, [FREE] * 2)
+    squares, large = estimate.derived
+    assert (
+        cdf_error([squares, *estimate.latents], [stats.chi2(2).cdf, stats.norm(0, 3**0.5).cdf])
+        < 0.01
+    )
+    assert large.mean == pytest.approx(NORMAL.sf(1), abs=0.01)
+    assert set(estimate.draws.values[:, 3]) == {0, 1}
+    assert max(each.cdf_error for each in estimate.derived) <= estimate.cdf_error <= 0.01
+    assert estimate.evaluations > adapt(*product_of(NORMAL, NORMAL)).evaluations
