@@ -13,7 +13,9 @@ pytestmark = pytest.mark.needs("R")
 
 BY_PULL = """
 design <- cbind(1, mtcars$wt, mtcars$hp / 100)
-log_density <- function(b) sum(dbinom(mtcars$am, 1, plogis(design %*% b), log = TRUE), dnorm(b, 0, 10, log = TRUE))
+log_density <- function(b) {
+  sum(dbinom(mtcars$am, 1, plogis(design %*% b), log = TRUE), dnorm(b, 0, 10, log = TRUE))
+}
 cat(marginald::marginals(log_density, c("a", "b", "c"), seed = 1)$id)
 """
 

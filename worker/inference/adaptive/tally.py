@@ -13,6 +13,8 @@ from worker.inference.weighted import SCENARIOS
 
 # Even one dominant point gets this many degrees of freedom, or the bound would be no use at all.
 _LEAST_FREEDOM = 2.0
+# A job stops at the first bound that is low enough, which is more often one that is too low.
+_MARGIN = 1.1
 
 
 @dataclass(frozen=True)
@@ -69,7 +71,7 @@ class Scenarios:
             freedom / special.chdtri(freedom, (np.arange(SCENARIOS) + 0.5) / SCENARIOS)
         )
         rows = 1 << (len(energy) - 1).bit_length()
-        self._multipliers = _normals(rows)[:, : len(energy)] * stretch[:, None]
+        self._multipliers = _normals(rows)[:, : len(energy)] * (_MARGIN * stretch[:, None])
 
     def errors(self, axis: int, offset: Array | float = 0.0) -> Array:
         """The worst error along one axis, in each scenario."""

@@ -24,7 +24,7 @@ _LOG_FLOOR = 1e-9
 # A lattice's noise sits at a few frequencies, where chance often makes it look like signal. So the
 # measured noise counts for more than the unbiased 2, and each coefficient also pays this share of
 # the noise that it would have with random points.
-_PENALTY, _RANDOM_SHARE = 3, 0.3
+_UNBIASED, _PENALTY, _RANDOM_SHARE = 2, 3, 0.3
 _PATIENCE = 6
 
 
@@ -58,12 +58,14 @@ def fit_scatter(projection: Projection, options: BoxOptions, effective: float) -
     """The fit to scattered points, worth `effective` random ones, that has the least risk."""
     means = projection.means()
     best, least = None, np.inf
+    # With one shift no noise can be measured, and that of random points stands in for it.
+    share = _RANDOM_SHARE if len(means) > 1 else _UNBIASED
     for curve in _candidates(projection, options):
         # A density's own waves fade steadily. One that stands far beyond them is the lattice's.
         if best is not None and curve.size > 1.5 * best.size + _PATIENCE:
             break
         risk = _risk(curve.rows(projection.abscissa), means, projection)
-        risk += _RANDOM_SHARE * curve.size / effective
+        risk += share * curve.size / effective
         if best is None or risk < least:
             best, least = curve, risk
     assert best is not None, "there is always a candidate"

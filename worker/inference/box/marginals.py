@@ -43,7 +43,7 @@ def fit_axis(
     parts = fits.fixed_parts(options) or 1
     cells = -(-fits.CELLS // parts) * parts  # each part is a whole number of cells
     cell = (t * cells).astype(np.intp).clip(max=cells - 1)
-    projection = project(t, cell, cells, sample.volume, weight, sample.fold)
+    projection = project(t, cell, cells, sample.volume, weight, sample.group)
     found = _fit(fits.fit_scatter(projection, options, weighted.effective))
     if weighted.groups < 2:
         return found

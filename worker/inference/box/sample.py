@@ -13,8 +13,6 @@ from worker.inference.weighted import Weighted
 
 # Points go out in growing instalments, so that a budget of time still leaves a fair sample.
 _FIRST_INSTALMENT, _LARGEST_INSTALMENT = 256, 2**16
-# With one shift, runs of points stand in for shifts when a fit judges its own noise.
-_FOLDS = 8
 # A lattice's error falls faster than a random sample's, so a larger one counts for more.
 _POOLING_POWER = 1.5
 
@@ -68,11 +66,6 @@ class Sample:
             np.concatenate([self.group, later.group]),
             Values.join([self.values, later.values]),
         )
-
-    @property
-    def fold(self) -> Indices:
-        n = len(self.group)
-        return self.group if self.group.any() else np.arange(n) * min(_FOLDS, n) // n
 
     @property
     def log_weight(self) -> Array:

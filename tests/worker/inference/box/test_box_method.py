@@ -19,7 +19,6 @@ CDFS = [truth.cdf for truth in TRUTHS]
         {"point_set": "korobov"},
         {"point_set": "sobol"},
         {"point_set": "random", "points": 2**18},
-        {"support": "hessian"},
         {"fit": "bins"},
         {"fit": "log_bins"},
         {"fit": "spline"},
@@ -76,6 +75,13 @@ def test_without_points_the_lattice_grows_until_the_tolerance_is_met():
     estimate = over_box(*product_of(*TRUTHS))
     assert estimate.converged
     assert [error > 0.01 for _, error in estimate.history[-2:]] == [True, False]
+
+
+def test_a_box_from_the_hessian_counts_the_skewed_tails_that_it_cuts():
+    by_hessian = over_box(*product_of(*TRUTHS), tolerance=0.03, points=2**15, support="hessian")
+    by_walk = over_box(*product_of(*TRUTHS), tolerance=0.03, points=2**15)
+    assert by_hessian.method["mass_outside"] > 2 * by_walk.method["mass_outside"]
+    assert cdf_error(by_hessian.marginals, CDFS) < by_hessian.cdf_error
 
 
 def test_a_box_that_cuts_off_a_heavy_tail_says_so():

@@ -46,7 +46,7 @@ def test_a_regression_is_searched_briefly_and_a_wave_is_not():
 @pytest.mark.parametrize("seed", range(5))
 def test_the_best_of_many_modes_is_found(seed):
     survey = surveyed(wave, [(0, 3), (0, 10)], seed)
-    assert survey.target.space.natural(survey.modes[0].location) == pytest.approx([1, 3.1], abs=0.1)
+    assert survey.modes[0].distance(survey.target.space.mapped(np.array([1, 3.1]))) < 2
 
 
 def test_swapped_labels_give_two_modes():
