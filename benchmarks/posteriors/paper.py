@@ -4,20 +4,12 @@ from typing import Any
 
 from scipy import stats
 
-from worker.models.paper_examples import FACTORS, GAMMA_PRIORS, Beta, Factor, Gamma
+from worker.models.paper_examples import FACTORS, Beta, Factor, Gamma
 
 
 def exact_marginals(model: str) -> list[Any]:
     """One for each parameter, with `pdf`, `cdf`, `icdf`, `mean` and `standard_deviation`."""
     return [_distribution(factor) for factor in FACTORS[model]]
-
-
-def gamma_priors(dimension: int) -> list[dict[str, Any]]:
-    """The priors of `gamma-10d` or `gamma-12d`, as the `weights` option of `box` takes them."""
-    return [
-        {"family": "gamma", "shape": prior.shape, "rate": prior.rate}
-        for prior in GAMMA_PRIORS[:dimension]
-    ]
 
 
 def _distribution(factor: Factor) -> Any:

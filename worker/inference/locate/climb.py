@@ -118,7 +118,7 @@ def climb(
             return None
         if slow_steps >= _SLOW_STEPS or (fresh and gain == 0 and not unresolved):
             break
-    if heaviest is None or unresolved:
+    if heaviest is None or unresolved or summit:
         return here
     if stencil.walled.any():
         heaviest = max(

@@ -1,0 +1,66 @@
+"""How often `cdf_error` covers the true error, and by how much."""
+
+import argparse
+from collections.abc import Iterator
+from multiprocessing import Pool
+
+import numpy as np
+
+from benchmarks.common import print_table, solve, true_error
+from benchmarks.posteriors import POSTERIORS
+from worker.inference.problem import Array
+
+_MOST_PARAMETERS = 21
+
+
+def _run(task: tuple[str, int, float]) -> tuple[float, ...]:
+    name, seed, tolerance = task
+    estimate = solve(POSTERIORS[name], seed, tolerance)
+    error = true_error(POSTERIORS[name], estimate)
+    return estimate.converged, estimate.cdf_error or 1.0, error, estimate.evaluations
+
+
+def _row(name: str, runs: Array, tolerance: float) -> list[object]:
+    converged, claimed, error, evaluations = runs.T
+    return [
+        name,
+        f"{converged.sum():.0f}/{len(runs)}",
+        f"{np.median(evaluations):,.0f}",
+        f"{np.mean(error <= claimed):.1%}",
+        f"{np.median(claimed):.4f}",
+        f"{np.median(error):.4f}",
+        f"{error.max():.4f}",
+        int((converged * (error > 2 * tolerance)).sum()),
+    ]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "names", nargs="*", help=f"all up to {_MOST_PARAMETERS} parameters if absent"
+    )
+    parser.add_argument("--seeds", type=int, default=32)
+    parser.add_argument("--tolerance", type=float, default=0.01)
+    options = parser.parse_args()
+    names = options.names or [n for n, p in POSTERIORS.items() if p.dimension <= _MOST_PARAMETERS]
+
+    def rows() -> Iterator[list[object]]:
+        everything = []
+        with Pool() as pool:
+            tasks = [
+                (name, seed, options.tolerance) for name in names for seed in range(options.seeds)
+            ]
+            results = pool.imap(_run, tasks)
+            for name in names:
+                everything.append(np.array([next(results) for _ in range(options.seeds)]))
+                yield _row(
+                    f"{name} ({POSTERIORS[name].dimension})", everything[-1], options.tolerance
+                )
+        yield _row("all", np.vstack(everything), options.tolerance)
+
+    columns = ["converged", "evaluations", "covered", "bound", "error", "worst error", "wrong"]
+    print_table(["posterior (parameters)", *columns], rows())
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""marginald beside emcee, nautilus, dynesty and PyVBMC."""
