@@ -83,15 +83,11 @@ def main() -> None:
 
         until(api.answers)
         results = [api.http.get(f"/v1/jobs/{job_id}/result").json() for job_id in ids]
-        listed = len(api.http.get("/v1/jobs?limit=1000").json()["jobs"])
+        duplicated = len(api.http.get("/v1/jobs?limit=1000").json()["jobs"][2 * len(ids) :])
     changed = sum(result != expected for result, expected in zip(results, calm, strict=True))
-    print(
-        f"{len(ids)} jobs, {changed} lost or changed, {listed - min(2 * len(ids), 1000)} duplicated."
-    )
-    print(
-        f"{needed:,} evaluations were needed, and {callback.evaluations - 2 * needed:,} more asked for."
-    )
-    sys.exit(changed > 0)
+    print(f"{len(ids)} jobs, {changed} lost or changed, {duplicated} duplicated.")
+    print(f"{needed:,} evaluations needed, {callback.evaluations - 2 * needed:,} more asked for.")
+    sys.exit(changed + duplicated > 0)
 
 
 if __name__ == "__main__":

@@ -46,7 +46,7 @@ class Worker:
         self._stopping = threading.Event()
         self._jobs_wait = threading.Event()
         self._webhooks_wait = threading.Event()
-        self._overdue = False
+        self._overdue = self._in_outage = False
         self._connected_since: float | None = None
 
     def run(self) -> None:
@@ -67,9 +67,9 @@ class Worker:
             try:
                 step()
             except UnavailableError as error:
-                if self._connected_since is not None:
-                    logger.warning("%s Jobs wait for it.", error)
-                self._connected_since = None
+                if not self._in_outage:
+                    logger.warning("%s The worker waits for it.", error)
+                self._connected_since, self._in_outage = None, True
                 self._stopping.wait(_RETRY_SECONDS)
             except Exception:
                 logger.exception("A worker's loop met a fault")
@@ -78,7 +78,7 @@ class Worker:
     def _beat(self) -> None:
         turns = list(self._turns)
         current, waiting = self._queue.beat([turn.attempt.claim for turn in turns])
-        self._connected_since = self._connected_since or time.monotonic()
+        self._connected_since, self._in_outage = self._connected_since or time.monotonic(), False
         if self._settings.health_file:
             self._settings.health_file.touch()
         for turn, holds in zip(turns, current, strict=True):

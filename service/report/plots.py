@@ -118,15 +118,19 @@ def pair_plot(names: tuple[str, str], draws: Array) -> Plot:
     edges = np.linspace(0, SQUARE, _CELLS + 1)
     counts = np.histogram2d(pixels[1], pixels[0], (edges, edges))[0]
     cells = np.arange(_CELLS)
-    blur = np.exp(-((np.subtract.outer(cells, cells) / (6 * len(draws) ** (-1 / 6))) ** 2) / 2)
+    blur = np.exp(-((np.subtract.outer(cells, cells) / (8 * len(draws) ** (-1 / 6))) ** 2) / 2)
     density = np.pad(blur @ counts @ blur, 1)  # a border of zeros closes every contour
     middles = (np.arange(_CELLS + 2) - 0.5) * SQUARE / _CELLS
     ordered = np.sort(density, axis=None)[::-1]
     generator = contour_generator(middles, middles, density)
-    paths = []
+    paths, limits = [], (pixels.min(axis=1), pixels.max(axis=1))  # blurring may cross a bound
     for mass in _CONTOUR_MASSES:
         level = ordered[np.searchsorted(ordered.cumsum(), mass * ordered.sum())]
-        paths.append("".join(_path(*np.round(loop, 1).T) + "Z" for loop in generator.lines(level)))  # type: ignore[arg-type]
+        paths.append(
+            "".join(
+                _path(*np.clip(loop, *limits).round(1).T) + "Z" for loop in generator.lines(level)
+            )
+        )  # type: ignore[arg-type]
     return Plot(names[0], paths[0], paths[1], across.ticks(3), up.ticks(), names[1])
 
 

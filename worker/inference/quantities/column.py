@@ -14,7 +14,7 @@ _KNOTS, _FEW_KNOTS = 141, 29
 # A bound from few knots and no smoothing is raised by this, to match the full one.
 _QUICK_MARGIN = 1.15
 # A mixture is smooth as it stands if its density's relative variance is below this.
-_ROUGH = 0.005
+_ROUGH = 0.001
 # A table cannot jump, so an atom is a ramp of this width, relative to the largest atom.
 _RAMP = 1e-12
 # The table stops where this much of a tail is left.
