@@ -128,9 +128,10 @@ def pair_plot(names: tuple[str, str], draws: Array) -> Plot:
         level = ordered[np.searchsorted(ordered.cumsum(), mass * ordered.sum())]
         paths.append(
             "".join(
-                _path(*np.clip(loop, *limits).round(1).T) + "Z" for loop in generator.lines(level)
+                _path(*np.asarray(loop).clip(*limits).round(1).T) + "Z"
+                for loop in generator.lines(level)
             )
-        )  # type: ignore[arg-type]
+        )
     return Plot(names[0], paths[0], paths[1], across.ticks(3), up.ticks(), names[1])
 
 

@@ -9,6 +9,7 @@ from worker.inference import notices
 from worker.inference.adaptive import objections
 from worker.inference.adaptive.answer import paid_errors
 from worker.inference.adaptive.conclusion import conclude
+from worker.inference.adaptive.joint import quantities_error
 from worker.inference.adaptive.options import AdaptiveOptions
 from worker.inference.adaptive.proposal import Proposal, log_laplace
 from worker.inference.adaptive.refit import along_ridge, refitted
@@ -20,7 +21,6 @@ from worker.inference.estimate import Estimate
 from worker.inference.locate.climb import Mode
 from worker.inference.locate.survey import Survey
 from worker.inference.problem import BudgetSpentError, Problem, Progress
-from worker.inference.quantities.marginals import quantity_errors
 from worker.inference.target import Target
 from worker.inference.weighted import bound
 
@@ -96,10 +96,8 @@ def _stage_size(so_far: int, dimension: int) -> int:
 
 
 def _paid_error(stages: Sequence[Stage], sample: Sample, rng: np.random.Generator) -> float:
-    errors = paid_errors(stages, sample, rng)
-    if sample.has_quantities:
-        errors = np.maximum(errors, quantity_errors(*sample.plain()[1:]))
-    return bound(errors)
+    error = bound(paid_errors(stages, sample, rng))
+    return max(error, quantities_error(stages, sample)) if sample.has_quantities else error
 
 
 def _may_stop(error: float, sample: Sample, tolerance: float) -> bool:

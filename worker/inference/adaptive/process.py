@@ -109,8 +109,8 @@ class Process:
             mean += (
                 square / d**2 * np.einsum("ij,ij->i", at.z @ ((known.z.T * column) @ known.z), at.z)
             )
-        along = _Distances(at.x * np.sqrt(value[_AXES]), known.x * np.sqrt(value[_AXES]))
-        around = _Distances(at.z * np.sqrt(value[_PRECISION]), known.z * np.sqrt(value[_PRECISION]))
+        along = Distances(at.x * np.sqrt(value[_AXES]), known.x * np.sqrt(value[_AXES]))
+        around = Distances(at.z * np.sqrt(value[_PRECISION]), known.z * np.sqrt(value[_PRECISION]))
         # The drifting quadratic, a + b dot + c dot^2 + e radial radial, from two products.
         left = np.column_stack([at.z, at.radial, np.ones(len(means))])
         ones, zeros = np.ones(len(weights)), np.zeros(len(weights))
@@ -148,7 +148,7 @@ def tuned(inputs: Inputs, y: Array, doubt: Array, start: Array, steps: int) -> A
     return np.asarray(minimize(cost, start, jac=True, bounds=bounds, options=options).x)
 
 
-class _Distances:
+class Distances:
     """The rational quadratic kernel (1 + |a - b|^2 / 16)^-8 between two sets of points.
 
     It is close to the usual exp(-|a - b|^2 / 2), and several times quicker.
@@ -184,7 +184,7 @@ class _Gram:
     def at(self, settings: Array) -> tuple[Array, tuple[Array, Array], Array]:
         value = np.exp(settings)
         x, z = self._inputs.x * np.sqrt(value[_AXES]), self._inputs.z * np.sqrt(value[_PRECISION])
-        near, smooth = _Distances(x, x).nearness(), _Distances(z, z).nearness()
+        near, smooth = Distances(x, x).nearness(), Distances(z, z).nearness()
         smooth *= value[_SMOOTH]
         drifting = np.tensordot(value[_DRIFTING][1:], self._terms[:3], 1)
         drifting += value[_DRIFTING][0]
@@ -218,7 +218,7 @@ class _Gram:
 
 def _by_distance(matrix: Array, x: Array, precision: Array) -> Array:
     """The derivative, by each axis's precision, of the sum of a kernel's weighted entries."""
-    matrix /= _Distances(x * np.sqrt(precision), x * np.sqrt(precision)).base()
+    matrix /= Distances(x * np.sqrt(precision), x * np.sqrt(precision)).base()
     return np.asarray(np.einsum("ij,ij->j", matrix @ x, x) - matrix.sum(axis=1) @ x**2)
 
 

@@ -67,7 +67,8 @@ class Answer:
         facts: Mapping[str, Any],
         rng: np.random.Generator,
     ) -> Estimate:
-        problem, weighted, quantities = self._problem, self._weighted, self._quantities
+        problem, weighted = self._problem, self._weighted
+        quantities = self._quantities.widened(self._most_cut)
         marginals = tuple(self._marginal(axis) for axis in range(problem.dimension))
         objections = self._objections()
         if spent and (objections or self._options.points):
@@ -85,8 +86,8 @@ class Answer:
             log_evidence=self._log_evidence,
             log_evidence_error=evidence_error,
             marginals=marginals,
-            derived=self._with_cut(quantities.derived),
-            latents=self._with_cut(quantities.latents),
+            derived=quantities.derived,
+            latents=quantities.latents,
             mode=density.best_point,
             correlation=correlation(unit, weighted.weight),
             draws=joint_draws(unit, values, weighted, marginals, quantities.derived, rng),
@@ -97,13 +98,6 @@ class Answer:
 
     def _bound(self, errors: np.ndarray) -> float:
         return min(1.0, bound(errors) + self._most_cut)
-
-    def _with_cut(self, marginals: Sequence[Marginal]) -> tuple[Marginal, ...]:
-        def error(own: float | None) -> float | None:
-            known = own is not None and self.cdf_error is not None
-            return min(1.0, (own or 0.0) + self._most_cut) if known else None
-
-        return tuple(Marginal(m.name, m.table, m.mean, m.sd, error(m.cdf_error)) for m in marginals)
 
     def _marginal(self, axis: int) -> Marginal:
         fit, lower, upper = self._fits[axis], self._box.lower[axis], self._box.upper[axis]

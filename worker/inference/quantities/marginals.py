@@ -1,7 +1,7 @@
 """Marginals of everything that a model returns beside its log density."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -26,6 +26,17 @@ class Quantities:
     latents: tuple[Marginal, ...]
     errors: Array | None
     warnings: tuple[Notice, ...]
+
+    def widened(self, bias: float) -> "Quantities":
+        """With every error raised by one that the sample's own spread cannot show."""
+
+        def widen(marginal: Marginal) -> Marginal:
+            known = marginal.cdf_error
+            return replace(marginal, cdf_error=None if known is None else min(1.0, known + bias))
+
+        errors = None if self.errors is None else self.errors + bias
+        derived, latents = tuple(map(widen, self.derived)), tuple(map(widen, self.latents))
+        return Quantities(derived, latents, errors, self.warnings)
 
 
 def quantity_marginals(values: Values, sample: Weighted) -> Quantities:

@@ -234,3 +234,21 @@ def test_derived_quantities_and_latents_count_toward_converged():
     assert set(estimate.draws.values[:, 3]) == {0, 1}
     assert max(each.cdf_error for each in estimate.derived) <= estimate.cdf_error <= 0.01
     assert estimate.evaluations > adapt(*product_of(NORMAL, NORMAL)).evaluations
+
+
+def test_smooth_quantities_need_few_more_evaluations():
+    def model(x, y):
+        values = Values.plain(stats.gamma.logpdf(x, 3) + stats.gamma.logpdf(y, 5))
+        return replace(
+            values, derived=np.column_stack([x / (x + y), x / y]), derived_names=("a", "b")
+        )
+
+    estimate = adapt(model, [POSITIVE] * 2)
+    assert estimate.converged
+    assert estimate.evaluations < 1000
+    for marginal, truth in zip(
+        estimate.derived, (stats.beta(3, 5), stats.betaprime(3, 5)), strict=True
+    ):
+        assert cdf_error([marginal], [truth.cdf]) < marginal.cdf_error
+    x, y, share, _ = estimate.draws.values.T
+    assert np.median(np.abs(share - x / (x + y))) < 0.005
