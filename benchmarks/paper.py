@@ -99,12 +99,13 @@ def _draw_shapes() -> None:
 
 def _draw_convergence(scores: list[tuple[str, str, Array]]) -> None:
     figure, panels = plt.subplots(1, 3, figsize=(11, 3.2), sharey=True, layout="constrained")
+    labels = sorted({label for model, label, _ in scores if model in _CONVERGENCE})
     for panel, model in zip(panels, _CONVERGENCE, strict=True):
         for label in dict.fromkeys(label for each, label, _ in scores if each == model):
             means = sorted(
                 tuple(runs.mean(axis=0)) for *key, runs in scores if key == [model, label]
             )
-            panel.loglog(*np.transpose(means), "o-", label=label)
+            panel.loglog(*np.transpose(means), "o-", label=label, color=f"C{labels.index(label)}")
         panel.set(title=model, xlabel="evaluations")
     panels[0].set_ylabel("mean Hellinger distance")
     figure.legend(*panels[1].get_legend_handles_labels(), loc="outside right center", frameon=False)

@@ -93,9 +93,9 @@ def read_list(value: Any) -> list[Any]:
 
 def read_choice(value: Any, choices: Collection[str]) -> str:
     value = unbox(value)
-    if not isinstance(value, str) or value not in choices:
+    if not isinstance(value, str) or value.strip().lower() not in choices:
         raise ValueError(f"{quoted(value)} is not known. {suggestion(str(value), choices)}")
-    return value
+    return value.strip().lower()
 
 
 def refuse_unknown(given: Iterable[str], known: Collection[str]) -> None:

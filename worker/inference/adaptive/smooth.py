@@ -55,13 +55,20 @@ def smooth_table(
     fit = _fit(edges[kept], rising, limit, _MOST_KNOTS)
     nodes = axis.natural(fit.nodes)
     table = Table(nodes, fit.density * np.exp(-axis.log_slope(fit.nodes)), fit.cdf)
-    near, nearer, nearest, next_ = np.interp([0.03, 0.01, 0.99, 0.97], rising, x[kept])
-    if nearer - axis.lower < near - nearer or axis.upper - nearest < nearest - next_:
+    if _touches(axis.lower, x[kept], rising) or _touches(
+        -axis.upper, -x[kept][::-1], 1 - rising[::-1]
+    ):
         # A density that is finite at its bound is smooth only on the natural scale.
         natural = _fit(x[kept], rising, limit, fit.knots + _KNOTS_FOR_A_BOUND)
         if natural.misfit.max() <= max(limit, fit.misfit.max()):
             table = Table(natural.nodes, natural.density, natural.cdf)
     return table, np.interp(x, table.x, table.cdf)
+
+
+def _touches(lower: float, x: Array, cdf: Array) -> bool:
+    """Whether the CDF leaves this bound about as fast as a straight line, or faster."""
+    outer, inner = np.interp([[0.001, 0.01], [0.003, 0.03]], cdf, x)
+    return bool((outer - lower < inner - outer).any())
 
 
 def _spike(value: float) -> Table:
