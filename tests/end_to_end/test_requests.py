@@ -67,8 +67,8 @@ def saved(text, encoding):
 CLEAN = (
     '{"callback": "URL", "parameters": [{"name": "mu"}, {"name": "rate", "lower": 0}], "seed": 1}'
 )
-BOXED = """{"callback": ["URL"], "seed": [1], "tolerance": {}, "method": ["Adaptive "], "parameters":
-    [{"name": ["mu"], "lower": ["-Inf"], "upper": {}},
+BOXED = """{"callback": ["URL"], "seed": [1], "tolerance": {}, "method": ["Adaptive "],
+    "parameters": [{"name": ["mu"], "lower": ["-Inf"], "upper": {}},
      {"name": ["rate"], "lower": [0], "upper": ["Inf"]}]}"""
 COLUMNS = """{"callback": {"url": "URL"}, "seed": "1", "max_evaluations": 2e+05,
     "parameters": {"name": ["mu", "rate"], "lower": ["NA", "0"], "upper": [null, Infinity]}}"""

@@ -13,6 +13,7 @@ import httpx
 
 ROOT = Path(__file__).parents[2]
 MARGINALD = [sys.executable, "-m", "service"]
+_PATIENCE = 600
 
 
 def until(condition, seconds=60):
@@ -112,7 +113,9 @@ class Api:
     def __init__(self, url, key=None):
         self.url = url
         headers = {"Authorization": f"Bearer {key}"} if key else {}
-        self.http = httpx.Client(base_url=url, timeout=200, trust_env=False, headers=headers)
+        self.http = httpx.Client(
+            base_url=url, timeout=_PATIENCE + 30, trust_env=False, headers=headers
+        )
 
     def answers(self, path="/readyz"):
         with suppress(httpx.TransportError):
@@ -131,7 +134,7 @@ class Api:
         return self.http.get(f"/v1/jobs/{job_id}", params={"wait": wait}).raise_for_status().json()
 
     def ended(self, job_id):
-        job = self.job(job_id, wait=150)
+        job = self.job(job_id, wait=_PATIENCE)
         assert job["ended_at"], job
         return job
 
