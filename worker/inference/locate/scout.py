@@ -13,6 +13,8 @@ _LARGEST_ROUND = 4096
 # A level this low, the same everywhere, is a stand-in for zero rather than a flat posterior.
 _SUSPECT_LEVEL = -1e4
 _NOISE_REPEATS = 12
+# A matrix product may round differently in a batch of another size. That is not noise.
+_ROUNDING = 1e-13
 
 
 def first_scales(space: Space) -> Array:
@@ -56,7 +58,7 @@ def scout(target: Target, n_points: int, rng: np.random.Generator) -> tuple[Arra
 
 def measure_noise(target: Target, point: Array, height: float) -> float:
     """The standard deviation of the height at one point; one evaluation if it is exact."""
-    if target(point[None])[0] == height:
+    if abs(target(point[None])[0] - height) <= _ROUNDING * (1 + abs(height)):
         return 0.0
     heights = np.r_[height, target(np.tile(point, (_NOISE_REPEATS, 1)))]
     return float(np.std(heights[np.isfinite(heights)] - height))
