@@ -17,7 +17,8 @@ Interval = Annotated[Sequence[float], Field(min_length=2, max_length=2)]
 
 
 class Documented(BaseModel):
-    model_config = ConfigDict(use_attribute_docstrings=True)
+    # A NaN would be stored as null, and the job could then never be read back.
+    model_config = ConfigDict(use_attribute_docstrings=True, allow_inf_nan=False)
 
 
 class MarginalSummary(Documented):

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from benchmarks.posteriors.paper import exact_marginals, gamma_priors
-from worker.models.paper_examples import FACTORS
+from benchmarks.posteriors.paper import exact_marginals
+from worker.models.paper_examples import FACTORS, GAMMA_PRIORS
 from worker.models.registry import Registry
 
 
@@ -23,8 +23,8 @@ def test_the_density_is_the_product_of_its_exact_marginals(name):
 
 def test_a_gamma_posterior_is_its_prior_times_an_exponential_likelihood():
     rate = np.array([1.0, 2, 3, 4])
-    for prior, posterior in zip(gamma_priors(12), exact_marginals("gamma-12d"), strict=True):
-        log_prior = stats.gamma.logpdf(rate, prior["shape"], scale=1 / prior["rate"])
+    for prior, posterior in zip(GAMMA_PRIORS, exact_marginals("gamma-12d"), strict=True):
+        log_prior = stats.gamma.logpdf(rate, prior.shape, scale=1 / prior.rate)
         waits = -np.diff(posterior.logpdf(rate) - log_prior - np.log(rate))
         assert waits[0] > 0
         np.testing.assert_allclose(waits, waits[0])

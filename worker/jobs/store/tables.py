@@ -16,9 +16,8 @@ def pack_result(found: Estimate) -> dict[str, bytes]:
     fields = {DRAWS: pack_matrix(found.draws.values)}
     for marginal in (*found.marginals, *found.derived, *found.latents):
         table = marginal.table
-        fields[table_field(marginal.name)] = pack_matrix(
-            np.array([table.x, table.density, table.cdf])
-        )
+        matrix = np.asarray_chkfinite([table.x, table.density, table.cdf])  # JSON has no NaN
+        fields[table_field(marginal.name)] = pack_matrix(matrix)
     return fields
 
 

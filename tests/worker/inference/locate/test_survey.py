@@ -46,7 +46,10 @@ def test_a_regression_is_searched_briefly_and_a_wave_is_not():
 @pytest.mark.parametrize("seed", range(5))
 def test_the_best_of_many_modes_is_found(seed):
     survey = surveyed(wave, [(0, 3), (0, 10)], seed)
-    assert survey.modes[0].distance(survey.target.space.mapped(np.array([1, 3.1]))) < 2
+    (best,), space = survey.modes, survey.target.space
+    assert space.natural(best.location)[1] == pytest.approx(3.1, abs=0.05)
+    # A climb may stop within 1.5 nats of the top. The next best mode is 17 nats down.
+    assert best.height > survey.target(space.mapped(np.array([[1, 3.1]])))[0] - 1.5
 
 
 def test_swapped_labels_give_two_modes():
