@@ -33,6 +33,9 @@ _SMALLEST_STAGE, _LARGEST_STAGE = 16, 2**15
 _FEWEST = 1.0
 # Finishing adds errors of its own, so it is tried once the paid part is this share of the goal.
 _NEARLY = 0.9
+# On nonlinear ground, a bound that falls faster than this from stage to stage may only have missed
+# the places that raised it.
+_FASTEST_FALL = 3.0
 # A point this many nats above what was expected may be on the slope of another mode.
 _SURPRISE = 4.0
 
@@ -47,7 +50,7 @@ def solve(problem: Problem, options: AdaptiveOptions, rng: np.random.Generator) 
     try:
         problem.report(Progress("locating"))
         survey.find_modes(options.starts)
-        proposal, surrogate = _covering(survey, survey.modes, for_points), None
+        proposal, surrogate = _covering(survey, survey.modes + survey.outposts(), for_points), None
         while True:
             size = _stage_size(len(sample), problem.dimension)
             stage = Stage(proposal, surrogate, *sample.draw(proposal, size, for_points))
@@ -62,7 +65,7 @@ def solve(problem: Problem, options: AdaptiveOptions, rng: np.random.Generator) 
             if new := _new_modes(survey, stage, sample):
                 parts = [proposal, _covering(survey, new, for_points)]
                 proposal = Proposal.joined(parts, [sample.log_evidence, log_laplace(new)])
-            elif _may_stop(error, sample, problem.tolerance):
+            elif _may_stop([error for _, error in history], survey, sample):
                 estimate = conclude(survey, stages, sample, history, for_checks)
                 if (estimate.cdf_error or 0) <= problem.tolerance:
                     return estimate
@@ -100,7 +103,11 @@ def _paid_error(stages: Sequence[Stage], sample: Sample, rng: np.random.Generato
     return max(error, quantities_error(stages, sample)) if sample.has_quantities else error
 
 
-def _may_stop(error: float, sample: Sample, tolerance: float) -> bool:
+def _may_stop(errors: Sequence[float], survey: Survey, sample: Sample) -> bool:
+    tolerance = survey.target.density.problem.tolerance
+    error = errors[-1]
+    if not survey.tame:
+        error = max(past / _FASTEST_FALL**age for age, past in enumerate(errors[:-9:-1]))
     enough = len(sample) >= _FEWEST / tolerance
     return enough and error <= _NEARLY * tolerance and not objections.uneven_weights(sample)
 

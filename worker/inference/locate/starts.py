@@ -17,6 +17,8 @@ _ALONG_AXIS = np.array([-1.5, -1.0, -0.5, 0.5, 1.0, 1.5])
 # A slope may rise by this share of itself, as a heavy-tailed prior makes it.
 _CONCAVE_SLACK = 0.1
 _SHELL_POINTS, _MOST_SHELL_POINTS, _SHELL_DEPTH = 12, 64, 3.0
+# An outpost lies at most this many nats down, and this many times less than a normal would.
+_OUTPOST_DEPTH, _SHALLOWER, _MOST_OUTPOSTS = 7.0, 2.5, 3
 _ALONG_LEG = np.array([0.25, 0.5, 0.75, 1.0])
 
 
@@ -43,6 +45,26 @@ def shell_around(mode: Mode, rng: np.random.Generator) -> Array:
     radii = (np.sqrt(d) + 4) * _SHELL_DEPTH ** unit[:, :1]
     directions *= radii / np.linalg.norm(directions, axis=1, keepdims=True)
     return np.asarray(mode.location + directions @ mode.root.T)
+
+
+def outposts_of(points: Array, heights: Array, modes: list[Mode], radius: float) -> list[Mode]:
+    """Cover the points that are far higher than any mode's normal would put them, furthest first.
+
+    A long, low arm can hold much of the mass, and a proposal that grows from the mode may seem
+    right long before it gets there.
+    """
+    falls = modes[0].height - heights
+    distances = np.array([mode.distance(points) for mode in modes])
+    nearest, reach = distances.argmin(axis=0), distances.min(axis=0)
+    uncovered = (falls < _OUTPOST_DEPTH) & (reach > radius) & (reach**2 / 2 > _SHALLOWER * falls)
+    found: list[Mode] = []
+    while uncovered.any() and len(found) < _MOST_OUTPOSTS:
+        row = np.argmax(np.where(uncovered, reach, 0))
+        mode = modes[nearest[row]]
+        stretched = np.vstack([mode.root.T, (points[row] - mode.location) / 3])
+        found.append(Mode(points[row], heights[row], np.transpose(np.linalg.qr(stretched, mode="r"))))
+        uncovered &= found[-1].distance(points) > radius
+    return found
 
 
 def twins_of(mode: Array, space: Space) -> Array:

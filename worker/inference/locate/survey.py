@@ -15,7 +15,7 @@ from worker.inference.locate.scout import (
     scatter,
     scout,
 )
-from worker.inference.locate.starts import dips, is_tame, shell_around, twins_of
+from worker.inference.locate.starts import dips, is_tame, outposts_of, shell_around, twins_of
 from worker.inference.locate.tails import check_tails
 from worker.inference.problem import Array, Mask
 from worker.inference.target import Target
@@ -45,7 +45,7 @@ class Survey:
     def __init__(self, target: Target, rng: np.random.Generator) -> None:
         self.target = target
         self.climbs = 0
-        self.unfinished = False
+        self.tame = self.unfinished = False
         self.footing = Footing(_DROP, 0.0, float(np.finfo(float).eps))
         self._rng = rng
         self._found: list[Mode] = []
@@ -62,6 +62,14 @@ class Survey:
 
     def ridge_of(self, mode: Mode) -> Ridge | None:
         return next((ridge for traced, ridge in self._ridges if traced is mode), None)
+
+    def outposts(self) -> list[Mode]:
+        """Normals on high ground that the search passed, far outside any mode or ridge."""
+        if self.tame:
+            return []
+        points, heights = self.target.seen()
+        rows = ~self._on_ridge(points)
+        return outposts_of(points[rows], heights[rows], self.modes, self._basin_radius)
 
     def find_mode(self) -> tuple[Array, Array]:
         """Scout, climb from the best point and check the tails. Returns the scouts, best first."""
@@ -83,7 +91,7 @@ class Survey:
         self._trace(self._found[0])
         tested = slice(_POINTS_TESTED_FOR_TAMENESS)
         drop = self.footing.drop_at(heights[tested][-1])
-        tame = is_tame(self.target, points[tested], heights[tested], drop)
+        self.tame = is_tame(self.target, points[tested], heights[tested], drop)
         first = self._found[0]
         twins = twins_of(first.location, self.target.space)
         twins = twins[first.distance(twins) > self._basin_radius]
@@ -99,7 +107,7 @@ class Survey:
         chosen[:1] = True  # from beyond another mode, the way back may never dip
         self._climb_from(points[chosen], heights[chosen], brief=True)
 
-        settled = tame and len(self._found) == 1
+        settled = self.tame and len(self._found) == 1
         while not settled or self.climbs < (starts or 0):
             if self.climbs >= max(_MOST_CLIMBS, starts or 0):
                 self.unfinished = min(map(self._arrivals, self.modes)) < 2

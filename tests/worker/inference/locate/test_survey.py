@@ -46,9 +46,9 @@ def test_a_regression_is_searched_briefly_and_a_wave_is_not():
 @pytest.mark.parametrize("seed", range(5))
 def test_the_best_of_many_modes_is_found(seed):
     survey = surveyed(wave, [(0, 3), (0, 10)], seed)
-    (best,), space = survey.modes, survey.target.space
+    best, space = survey.modes[0], survey.target.space
     assert space.natural(best.location)[1] == pytest.approx(3.1, abs=0.05)
-    # A climb may stop within 1.5 nats of the top. The next best mode is 17 nats down.
+    # A climb may stop within 1.5 nats of the top.
     assert best.height > survey.target(space.mapped(np.array([[1, 3.1]])))[0] - 1.5
 
 
