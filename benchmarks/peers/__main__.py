@@ -25,7 +25,7 @@ Runs = dict[tuple[str, str], list[Outcome]]
 def _run(task: tuple[str, str, int, float]) -> Outcome:
     case, tool, seed, cap = task
     warnings.simplefilter("ignore")
-    return CONTENDERS[tool][0](POSTERIORS[case], seed, cap)
+    return CONTENDERS[tool](POSTERIORS[case], seed, cap)
 
 
 def _typical(outcomes: list[Outcome], cost: str) -> float:
@@ -78,14 +78,15 @@ def main() -> None:
     parser.add_argument(
         "--slow-seeds", type=int, default=3, help="for peers that think for minutes"
     )
+    parser.add_argument("--slow-parameters", type=int, default=10, help="the most for those peers")
     parser.add_argument("--cap", type=float, default=300, help="seconds for one run")
     options = parser.parse_args()
     tasks = [
         (case, tool, seed, options.cap)
         for case in options.cases
-        for tool, (_, most) in CONTENDERS.items()
+        for tool in CONTENDERS
         for seed in range(1, 1 + (options.seeds if tool in _QUICK else options.slow_seeds))
-        if POSTERIORS[case].dimension <= most
+        if tool in _QUICK or POSTERIORS[case].dimension <= options.slow_parameters
     ]
     runs: Runs = defaultdict(list)
     with ProcessPoolExecutor() as pool:

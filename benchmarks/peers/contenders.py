@@ -169,12 +169,10 @@ def pyvbmc(posterior: Posterior, seed: int, cap: float) -> Outcome:
     return meter.outcome(posterior, draws, np.ones(len(draws)), False)
 
 
-# With the most parameters that each is run on. PyVBMC states its limit; the nested samplers would
-# only meet the cap beyond theirs.
 CONTENDERS = {
-    "marginald": (marginald, 50),
-    "emcee": (emcee, 50),
-    "nautilus": (nautilus, 10),
-    "dynesty": (dynesty, 10),
-    "PyVBMC": (pyvbmc, 10),
+    "marginald": marginald,
+    "emcee": emcee,
+    "nautilus": nautilus,
+    "dynesty": dynesty,
+    "PyVBMC": pyvbmc,
 }

@@ -29,8 +29,8 @@ from worker.inference.weighted import bound
 _GROWTH = 0.4
 _SMALLEST_STAGE, _LARGEST_STAGE = 16, 2**15
 # However well they agree, fewer points than this over the tolerance could miss a feature that
-# holds as much mass as the tolerance.
-_FEWEST = 1.0
+# holds as much mass as the tolerance. A further chart, which gets few of them, calls for more.
+_FEWEST, _PER_CHART, _ALWAYS_ENOUGH = 1.0, 1.5, 8.0
 # Finishing adds errors of its own, so it is tried once the paid part is this share of the goal.
 _NEARLY = 0.9
 # On nonlinear ground, a bound that falls faster than this from stage to stage may only have missed
@@ -65,7 +65,7 @@ def solve(problem: Problem, options: AdaptiveOptions, rng: np.random.Generator) 
             if new := _new_modes(survey, stage, sample):
                 parts = [proposal, _covering(survey, new, for_points)]
                 proposal = Proposal.joined(parts, [sample.log_evidence, log_laplace(new)])
-            elif _may_stop([error for _, error in history], survey, sample):
+            elif _may_stop([error for _, error in history], survey, sample, len(proposal.charts)):
                 estimate = conclude(survey, stages, sample, history, for_checks)
                 if (estimate.cdf_error or 0) <= problem.tolerance:
                     return estimate
@@ -103,12 +103,12 @@ def _paid_error(stages: Sequence[Stage], sample: Sample, rng: np.random.Generato
     return max(error, quantities_error(stages, sample)) if sample.has_quantities else error
 
 
-def _may_stop(errors: Sequence[float], survey: Survey, sample: Sample) -> bool:
+def _may_stop(errors: Sequence[float], survey: Survey, sample: Sample, charts: int) -> bool:
     tolerance = survey.target.density.problem.tolerance
     error = errors[-1]
     if not survey.tame:
         error = max(past / _FASTEST_FALL**age for age, past in enumerate(errors[:-9:-1]))
-    enough = len(sample) >= _FEWEST / tolerance
+    enough = len(sample) * tolerance >= min(_FEWEST + _PER_CHART * (charts - 1), _ALWAYS_ENOUGH)
     return enough and error <= _NEARLY * tolerance and not objections.uneven_weights(sample)
 
 

@@ -62,7 +62,9 @@ def outposts_of(points: Array, heights: Array, modes: list[Mode], radius: float)
         row = np.argmax(np.where(uncovered, reach, 0))
         mode = modes[nearest[row]]
         stretched = np.vstack([mode.root.T, (points[row] - mode.location) / 3])
-        found.append(Mode(points[row], heights[row], np.transpose(np.linalg.qr(stretched, mode="r"))))
+        found.append(
+            Mode(points[row], heights[row], np.transpose(np.linalg.qr(stretched, mode="r")))
+        )
         uncovered &= found[-1].distance(points) > radius
     return found
 

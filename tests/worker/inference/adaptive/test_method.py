@@ -8,6 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import special, stats
 
+from benchmarks.common import solve, true_error
+from benchmarks.posteriors import POSTERIORS
 from tests.support import eight_schools
 from tests.support.problems import FREE, POSITIVE, UNIT, adapt, cdf_error, codes, product_of
 from worker.errors import JobError
@@ -252,3 +254,8 @@ def test_smooth_quantities_need_few_more_evaluations():
         assert cdf_error([marginal], [truth.cdf]) < marginal.cdf_error
     x, y, share, _ = estimate.draws.values.T
     assert np.median(np.abs(share - x / (x + y))) < 0.005
+
+
+@pytest.mark.parametrize("seed", [2, 4, 24])
+def test_a_long_low_arm_is_not_left_out(seed):
+    assert true_error(POSTERIORS["oxygen"], solve(POSTERIORS["oxygen"], seed)) < 0.01
