@@ -25,8 +25,8 @@ _DEPTH, _MARGIN, _FEWEST_FOUND = 8.0, 0.35, 12
 # gains this many nats for each point, of which no one point gives more than the largest.
 _LEAST_BOOST, _SHORT, _LEAST_GAIN, _LARGEST_GAIN = 0.04, 2.0, 0.08, 6.0
 _BOOST_STEPS, _MOST_BOOSTED = 4, 8
-# A chart with less of the mass than this is dropped.
-_NEGLIGIBLE = 1e-6
+# No chart is dropped: its first few points may all have missed a mode that is there.
+_LEAST_MASS = 1e-4
 
 
 def along_ridge(ridge: Ridge, rng: np.random.Generator) -> Proposal:
@@ -73,10 +73,9 @@ def refitted(
         weight *= (1 - kept) / (mass + 1e-300)
         weight[: len(u)] += kept * np.exp(log_steady)
         mass += old_mass * (d + 2) / (worth + real_worth)
-        if mass > _NEGLIGIBLE:
-            points = np.vstack([u, real])[weight > 0]
-            charts.append(fit_chart(points, weight[weight > 0], effective + d + 2, old.spine))
-            masses.append(mass)
+        points = np.vstack([u, real])[weight > 0]
+        charts.append(fit_chart(points, weight[weight > 0], effective + d + 2, old.spine))
+        masses.append(max(mass, _LEAST_MASS))
     fitted = Proposal(tuple(charts), np.array(masses) / sum(masses))
     weight = np.concatenate([*pilot_weights, (1 - trust) * real_weight])
     log_density = np.concatenate([*log_densities, real_height - sample.log_evidence])

@@ -37,6 +37,8 @@ _SLOW_STEPS, _HOPELESS = 3, 25
 # if a wave finds more new modes than `_FEW`.
 _WAVE, _WAVE_SCOUTS, _FEW = (5, 10), 48, 2
 _MOST_CLIMBS = 128
+# A rival mode is climbed again, up to so many times, until its log mass changes by less than this.
+_POLISHES, _SETTLED = 4, 0.2
 
 
 class Survey:
@@ -130,6 +132,8 @@ class Survey:
         self.climbs += len(searches)
         for mode in run_together(searches, self.target):
             if mode is not None and not self._on_ridge(mode.location[None])[0]:
+                if informed and self._is_rival(mode):
+                    mode = self._polished(mode)
                 self._add(mode)
                 if informed and any(mode is each for each in self.modes):
                     self._trace(mode)
@@ -137,13 +141,32 @@ class Survey:
             check_tails(self.target, self._found[0])
         return any(all(mode is not old for old in before) for mode in self.modes)
 
+    def _is_rival(self, mode: Mode) -> bool:
+        """Whether it lies apart from the known modes, and matters beside the best of them."""
+        apart = min(known.distance(mode.location) for known in self._found) > self._basin_radius
+        return bool(apart and abs(mode.log_mass - self._found[0].log_mass) < _NEGLIGIBLE)
+
+    def _polished(self, mode: Mode) -> Mode:
+        """A later climb began with another mode's axes. A poor fit would get few points to mend it."""
+        for _ in range(_POLISHES):
+            again = climb(mode, self.footing, informed=True)
+            before, mode = mode, run_together([again], self.target)[0] or mode
+            if abs(mode.log_mass - before.log_mass) < _SETTLED:
+                break
+        return mode
+
     def _trace(self, mode: Mode) -> None:
         """A mode with a ridge is from then on known by the ridge's heaviest piece."""
-        if ridge := trace_ridge(self.target, mode, self.footing):
-            heaviest = max(ridge.pieces, key=lambda piece: piece.log_mass)
+        if not (ridge := trace_ridge(self.target, mode, self.footing)):
+            return
+        heaviest = max(ridge.pieces, key=lambda piece: piece.log_mass)
+        others = [known for known in self._found if known is not mode]
+        # A climb across the ridge may slide off to another mode, which would then stand for both.
+        slid = any(known.distance(heaviest.location) < self._basin_radius for known in others)
+        left = min(piece.distance(mode.location) for piece in ridge.pieces) > self._basin_radius
+        if not slid and (mode.funnel is not None or not left):
             self._ridges.append((heaviest, ridge))
-            self._found = [heaviest if known is mode else known for known in self._found]
-            self._found.sort(key=lambda known: -known.log_mass)
+            self._found = sorted([*others, heaviest], key=lambda known: -known.log_mass)
 
     def _on_ridge(self, points: Array) -> Mask:
         pieces = [piece for _, ridge in self._ridges for piece in ridge.pieces]

@@ -256,6 +256,8 @@ def test_smooth_quantities_need_few_more_evaluations():
     assert np.median(np.abs(share - x / (x + y))) < 0.005
 
 
-@pytest.mark.parametrize("seed", [2, 4, 24])
-def test_a_long_low_arm_is_not_left_out(seed):
-    assert true_error(POSTERIORS["oxygen"], solve(POSTERIORS["oxygen"], seed)) < 0.01
+@pytest.mark.parametrize(
+    ("name", "seed"), [("oxygen", 2), ("oxygen", 24), ("theophylline", 7), ("theophylline", 11)]
+)
+def test_a_long_low_arm_or_a_lighter_twin_is_not_left_out(name, seed):
+    assert true_error(POSTERIORS[name], solve(POSTERIORS[name], seed)) < 0.01
