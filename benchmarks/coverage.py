@@ -40,16 +40,17 @@ def main() -> None:
         "names", nargs="*", help=f"all up to {_MOST_PARAMETERS} parameters if absent"
     )
     parser.add_argument("--seeds", type=int, default=30)
+    parser.add_argument("--first-seed", type=int, default=1)
     parser.add_argument("--tolerance", type=float, default=0.01)
     options = parser.parse_args()
     names = options.names or [n for n, p in POSTERIORS.items() if p.dimension <= _MOST_PARAMETERS]
 
+    seeds = range(options.first_seed, options.first_seed + options.seeds)
+
     def rows() -> Iterator[list[object]]:
         everything = []
         with Pool() as pool:
-            tasks = [
-                (name, seed, options.tolerance) for name in names for seed in range(options.seeds)
-            ]
+            tasks = [(name, seed, options.tolerance) for name in names for seed in seeds]
             results = pool.imap(_run, tasks)
             for name in names:
                 everything.append(np.array([next(results) for _ in range(options.seeds)]))

@@ -147,7 +147,7 @@ class Survey:
         return bool(apart and abs(mode.log_mass - self._found[0].log_mass) < _NEGLIGIBLE)
 
     def _polished(self, mode: Mode) -> Mode:
-        """A later climb began with another mode's axes. A poor fit would get few points to mend it."""
+        """A later climb began with another mode's axes, and a poor fit would get few points."""
         for _ in range(_POLISHES):
             again = climb(mode, self.footing, informed=True)
             before, mode = mode, run_together([again], self.target)[0] or mode
