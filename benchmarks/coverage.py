@@ -39,7 +39,7 @@ def main() -> None:
     parser.add_argument(
         "names", nargs="*", help=f"all up to {_MOST_PARAMETERS} parameters if absent"
     )
-    parser.add_argument("--seeds", type=int, default=30)
+    parser.add_argument("--seeds", type=int, default=32)
     parser.add_argument("--first-seed", type=int, default=1)
     parser.add_argument("--tolerance", type=float, default=0.01)
     options = parser.parse_args()
