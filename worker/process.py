@@ -12,6 +12,7 @@ from threadpoolctl import threadpool_limits
 from worker import logs
 from worker.evaluators.addresses import AddressRule
 from worker.jobs import webhooks
+from worker.jobs.processor import Processor
 from worker.jobs.runner import Runner
 from worker.jobs.store.attempt import Attempt, InterruptedJobError
 from worker.jobs.store.queue import Claim, DueWebhook, Queue
@@ -42,6 +43,7 @@ class Worker:
         self._queue = Queue(redis_url, settings.lease_seconds)
         self._beat_seconds = min(_LONGEST_BEAT_SECONDS, settings.lease_seconds / _BEATS_IN_A_LEASE)
         self._turns: list[Turn] = []
+        self._processor = Processor()
         self._deliveries = threading.Semaphore(_MOST_DELIVERIES)
         self._stopping = threading.Event()
         self._jobs_wait = threading.Event()
@@ -117,7 +119,7 @@ class Worker:
             self._start(claim)
 
     def _start(self, claim: Claim) -> None:
-        turn = Turn(Attempt(self._queue, claim))
+        turn = Turn(Attempt(self._queue, claim), self._processor)
         self._turns.append(turn)
         threading.Thread(target=self._run_job, args=[turn], daemon=True).start()
 
@@ -130,6 +132,7 @@ class Worker:
             logger.info("Job left")
             turn.attempt.release()
         finally:
+            turn.leave_processor()
             self._turns.remove(turn)
 
     def _deliver(self) -> None:

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from worker.inference.problem import BudgetSpentError
+from worker.jobs.processor import Processor
 from worker.jobs.store.attempt import Attempt, InterruptedJobError
 
 # A job that has waited this long for an answer has left the processor to others.
@@ -18,8 +19,9 @@ _FOR_EVER = 1e9
 class Turn:
     """`woken` is set when there is news of the job."""
 
-    def __init__(self, attempt: Attempt) -> None:
+    def __init__(self, attempt: Attempt, processor: Processor) -> None:
         self.attempt = attempt
+        self._processor = processor
         self.woken = threading.Event()
         self._started = time.monotonic() - attempt.claim.seconds_run
         self._max_seconds = _FOR_EVER
@@ -51,10 +53,15 @@ class Turn:
         """Surrounds a round of evaluations, which another process may be computing."""
         self.after_batch()
         self._waiting_since = time.monotonic() if elsewhere else None
+        self.leave_processor()
         try:
             yield
         finally:
             self._waiting_since = None
+        self._processor.take(self)
+
+    def leave_processor(self) -> None:
+        self._processor.leave(self)
 
     def after_batch(self) -> None:
         if self._handing_over:
