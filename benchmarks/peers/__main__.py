@@ -1,10 +1,13 @@
 """Run marginald and its peers on the same posteriors; print a table and draw a plot."""
 
 import argparse
-import sys
+import json
+import os
 import warnings
 from collections import defaultdict
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, as_completed
+from dataclasses import asdict
+from pathlib import Path
 from statistics import geometric_mean
 
 import matplotlib.pyplot as plt
@@ -19,10 +22,12 @@ _CASES += ["logistic-20", "logistic-50"]
 _QUICK = ("marginald", "emcee")
 _COSTS = {"evaluations": "evaluations", "rounds": "rounds in sequence", "seconds": "seconds"}
 
+Task = tuple[str, str, int, float]
+"""The posterior, the tool, the seed, and the cap in seconds."""
 Runs = dict[tuple[str, str], list[Outcome]]
 
 
-def _run(task: tuple[str, str, int, float]) -> Outcome:
+def _run(task: Task) -> Outcome:
     case, tool, seed, cap = task
     warnings.simplefilter("ignore")
     return CONTENDERS[tool](POSTERIORS[case], seed, cap)
@@ -71,36 +76,47 @@ def _plot(runs: Runs) -> None:
     figure.savefig(IMAGES / "peers.png", dpi=90)
 
 
+def _outcomes(tasks: list[Task], record: Path) -> dict[Task, Outcome]:
+    """Each is added to `record` as it ends, and those that are there are not run again."""
+    lines = map(json.loads, record.read_text().splitlines() if record.exists() else [])
+    outcomes = {tuple(task): Outcome(**outcome) for task, outcome in lines}
+    with ProcessPoolExecutor() as pool, record.open("a") as file:
+        pending = {pool.submit(_run, task): task for task in tasks if task not in outcomes}
+        for done in as_completed(pending):
+            outcomes[pending[done]] = done.result()
+            print(json.dumps([pending[done], asdict(done.result())]), file=file, flush=True)
+    return outcomes
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", default=_CASES)
+    parser.add_argument("--tools", nargs="+", choices=CONTENDERS, default=list(CONTENDERS))
     parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument(
-        "--slow-seeds", type=int, default=3, help="for peers that think for minutes"
-    )
-    parser.add_argument("--slow-parameters", type=int, default=10, help="the most for those peers")
+    parser.add_argument("--slow-parameters", type=int, default=10, help="the most for slow peers")
     parser.add_argument("--cap", type=float, default=300, help="seconds for one run")
+    parser.add_argument(
+        "--resume", type=Path, default=os.devnull, help="a file in which finished runs are kept"
+    )
     options = parser.parse_args()
     tasks = [
         (case, tool, seed, options.cap)
+        for seed in range(1, 1 + options.seeds)
         for case in options.cases
-        for tool in CONTENDERS
-        for seed in range(1, 1 + (options.seeds if tool in _QUICK else options.slow_seeds))
+        for tool in options.tools
         if tool in _QUICK or POSTERIORS[case].dimension <= options.slow_parameters
     ]
+    outcomes = _outcomes(tasks, options.resume)
     runs: Runs = defaultdict(list)
-    with ProcessPoolExecutor() as pool:
-        for (case, tool, *_), outcome in zip(tasks, pool.map(_run, tasks), strict=True):
-            print(case, tool, outcome, file=sys.stderr)
-            runs[case, tool].append(outcome)
+    for task in tasks:
+        runs[task[:2]].append(outcomes[task])
     header = ["posterior (parameters)", "tool", *_COSTS, "worst error", "runs capped"]
     print_table(header, (_row(*key, outcomes) for key, outcomes in runs.items()))
-    print()
-    peers = dict.fromkeys(tool for _, tool in runs if tool != "marginald")
-    print_table(
-        ["peer ÷ marginald", "posteriors", *_COSTS], (_ratios(runs, tool) for tool in peers)
-    )
-    _plot(runs)
+    if "marginald" in options.tools:
+        print()
+        ratios = (_ratios(runs, tool) for tool in options.tools if tool != "marginald")
+        print_table(["peer ÷ marginald", "posteriors", *_COSTS], ratios)
+        _plot(runs)
 
 
 if __name__ == "__main__":

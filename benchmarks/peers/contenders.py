@@ -31,10 +31,10 @@ class Outcome:
 
 
 class _Meter:
-    """Counts what a sampler asks of a function."""
+    """Counts what a sampler asks of a function, and its processor time: wall time at its best."""
 
     def __init__(self, function: Callable[[Array], Array]) -> None:
-        self._function, self.began = function, time.perf_counter()
+        self._function, self.began = function, time.process_time()
         self.evaluations = self.rounds = 0
 
     def __call__(self, points: Array) -> Array:
@@ -48,7 +48,7 @@ class _Meter:
 
     @property
     def seconds(self) -> float:
-        return time.perf_counter() - self.began
+        return time.process_time() - self.began
 
     def outcome(self, posterior: Posterior, draws: Array, weights: Array, capped: bool) -> Outcome:
         seconds = self.seconds
@@ -60,7 +60,7 @@ class _Meter:
             )
 
         error = posterior.reference.errors([partial(cdf, column) for column in draws.T]).max()
-        self.began = time.perf_counter() - seconds  # scoring is not the sampler's time
+        self.began = time.process_time() - seconds  # scoring is not the sampler's time
         return Outcome(self.evaluations, self.rounds, seconds, float(error), capped)
 
 
@@ -77,9 +77,8 @@ def marginald(posterior: Posterior, seed: int, cap: float) -> Outcome:
         )
         seconds = time.perf_counter() - began
     error = posterior.reference.errors_of_tables([(m["x"], m["cdf"]) for m in result["marginals"]])
-    return Outcome(
-        callback.evaluations, len(callback.batches), seconds, error.max(), not result["converged"]
-    )
+    rounds, capped = len(callback.batches), not result["converged"]
+    return Outcome(callback.evaluations, rounds, seconds, float(error.max()), capped)
 
 
 def emcee(posterior: Posterior, seed: int, cap: float) -> Outcome:
@@ -116,7 +115,9 @@ def nautilus(posterior: Posterior, seed: int, cap: float) -> Outcome:
         seed=seed,
         pass_dict=False,
     )
-    finished = sampler.run(timeout=cap)
+    finished = False
+    while not finished and meter.seconds < cap:
+        finished = sampler.run(timeout=cap - meter.seconds)
     draws, log_weights, _ = sampler.posterior()
     return meter.outcome(posterior, draws, np.exp(log_weights), not finished)
 

@@ -6,8 +6,8 @@ from typing import Self
 
 import numpy as np
 
-from worker.inference.adaptive.spine import Spine
 from worker.inference.adaptive.warp import Warp
+from worker.inference.locate.spine import Spine
 from worker.inference.problem import Array
 
 # Far outside the sample, a fitted log scale must not overflow.

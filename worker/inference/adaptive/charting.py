@@ -13,8 +13,8 @@ from worker.inference.adaptive.chart import (
     squared_norms,
     with_constant,
 )
-from worker.inference.adaptive.spine import Spine
 from worker.inference.adaptive.warp import Warp
+from worker.inference.locate.spine import Spine
 from worker.inference.problem import Array
 
 # Points beyond this many sds past a normal's typical radius count as if they lay on that radius,

@@ -50,7 +50,8 @@ def solve(problem: Problem, options: AdaptiveOptions, rng: np.random.Generator) 
     try:
         problem.report(Progress("locating"))
         survey.find_modes(options.starts)
-        proposal, surrogate = _covering(survey, survey.modes + survey.outposts(), for_points), None
+        outposts = [] if survey.tame else survey.atlas.outposts()
+        proposal, surrogate = _covering(survey, survey.modes + outposts, for_points), None
         while True:
             size = _stage_size(len(sample), problem.dimension)
             stage = Stage(proposal, surrogate, *sample.draw(proposal, size, for_points))
@@ -85,7 +86,7 @@ def solve(problem: Problem, options: AdaptiveOptions, rng: np.random.Generator) 
 def _covering(survey: Survey, modes: Sequence[Mode], rng: np.random.Generator) -> Proposal:
     parts, log_masses = [], []
     for mode in modes:
-        ridge = survey.ridge_of(mode)
+        ridge = survey.atlas.ridge_of(mode)
         parts.append(along_ridge(ridge, rng) if ridge else Proposal.at_modes([mode]))
         log_masses.append(log_laplace(ridge.pieces if ridge else [mode]))
     return Proposal.joined(parts, log_masses)

@@ -9,9 +9,9 @@ from worker.inference.adaptive.chart import squared_norms
 from worker.inference.adaptive.charting import fit_chart, fit_plain_chart
 from worker.inference.adaptive.proposal import Proposal
 from worker.inference.adaptive.sample import Sample
-from worker.inference.adaptive.spine import Spine
 from worker.inference.adaptive.surrogate import Surrogate
 from worker.inference.locate.ridge import Ridge
+from worker.inference.locate.spine import Spine
 from worker.inference.problem import Array, Indices
 from worker.inference.sequence import MOST_POINTS, normal_lattice, shifted_lattice
 
@@ -33,8 +33,9 @@ def along_ridge(ridge: Ridge, rng: np.random.Generator) -> Proposal:
     """A first chart for a ridge: its pieces' masses along the axis, and normals across it."""
     pieces, spine = Proposal.at_modes(ridge.pieces), Spine(ridge)
     unit = shifted_lattice(_LEAST_PILOT, pieces.dimension + 1, rng)
-    straight = special.ndtri(unit[:, 1:])
-    straight[:, ridge.axis] = pieces.draw_core(unit)[:, ridge.axis]
+    # The first coordinate picks a piece, and the second moves along it.
+    along = pieces.draw_core(unit)[:, ridge.axis]
+    straight = np.insert(special.ndtri(unit[:, 2:]), ridge.axis, along, axis=1)
     weight = np.full(len(unit), 1 / len(unit))
     return Proposal((fit_chart(spine.curve(straight), weight, len(unit), spine),), np.ones(1))
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from worker.inference.locate.batching import Search, run_together
+from worker.inference.locate.batching import Search, run, run_together
 from worker.inference.locate.climb import Footing, Mode, climb
 from worker.inference.locate.survey import Survey
 from worker.inference.problem import Array, Mask
@@ -119,7 +119,7 @@ def natural_mode(survey: Survey) -> Array:
     near = survey.modes[0]
     start = Mode(near.location, float(plain(near.location[None])[0]), near.root)
     footing = Footing(_FINE_DROP, survey.footing.noise, survey.footing.precision)
-    run_together([climb(start, footing, informed=True)], plain)
+    run(climb(start, footing, informed=True), plain)
     return plain.density.best_point
 
 

@@ -12,6 +12,10 @@ Search = Generator[Array, Array, T]
 """Yields (n, d) points, is sent their heights, and returns what it found."""
 
 
+def run(search: Search[T], evaluate: Callable[[Array], Array]) -> T:
+    return run_together([search], evaluate)[0]
+
+
 def run_together(searches: Sequence[Search[T]], evaluate: Callable[[Array], Array]) -> list[T]:
     found: dict[int, T] = {}
     answers: dict[int, Array | None] = dict.fromkeys(range(len(searches)))

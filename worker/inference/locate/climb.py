@@ -7,14 +7,15 @@ import numpy as np
 
 from worker.inference.locate.batching import Search
 from worker.inference.locate.stencil import Stencil, measure_axes, measure_pairs
-from worker.inference.problem import Array
+from worker.inference.problem import Array, Mask
 
 _MOST_STEPS = 80
 # One full Hessian costs as much as d/4 gradients, so that many steps pass between two.
 _GRADIENTS_PER_HESSIAN = 4
 # Differences cannot resolve a curvature below this fraction of the largest; the next stencil will.
 _FLATTEST = 1e-4
-# Within this many drops of the top, a step that gains what it promised is the last.
+# Within this many drops of the top, or a third of a nat for each parameter, a step that gains
+# about what it promised is the last.
 _NEAR = 3.0
 # A curvature below this many drops may be none at all, and is measured again along its own axis.
 _RESOLVED = 0.002
@@ -91,7 +92,8 @@ def climb(
         curvature = _secant_curvature(stencil, drop, last)
         whitening, step = _newton(curvature, stencil, drop)
         age += 1
-        if fresh := age >= interval or stencil.slope @ step < _NEAR * drop or slow_steps > 0:
+        near = max(_NEAR * drop, len(step) / 3)
+        if fresh := age >= interval or stencil.slope @ step < near or slow_steps > 0:
             curvature = yield from measure_pairs(here.location, here.height, stencil)
             whitening, step = _newton(curvature, stencil, drop)
             age = 0
@@ -112,7 +114,7 @@ def climb(
         slow_steps = slow_steps + (0.4 if unresolved else 1) if gain < _SLOW_GAIN * drop else 0
         last = (location - here.location, stencil)
         here = Mode(location, height, here.root)
-        if summit and promised < _NEAR * drop and abs(gain - promised) < drop / 2:
+        if summit and promised < near and abs(gain - promised) < max(drop / 2, promised / 8):
             return here
         if give_up and (yield from give_up(here)):
             return None
@@ -125,6 +127,22 @@ def climb(
             heaviest, (yield from _step_back(here, start, drop)), key=lambda m: m.log_mass
         )
     return heaviest
+
+
+def climb_within(
+    free: Mask, point: Array, height: float, root: Array, footing: Footing, informed: bool
+) -> Search[Mode]:
+    """Climb in the `free` coordinates of `point` alone. `root` and the answer have only those."""
+    start = Mode(point[free], height, root)
+    search = climb(start, footing, informed=informed)
+    try:
+        asked = next(search)
+        while True:
+            points = np.tile(point, (len(asked), 1))
+            points[:, free] = asked
+            asked = search.send((yield points))
+    except StopIteration as end:
+        return replace(end.value or start, funnel=None)
 
 
 def _on_slope(place: Mode, stencil: Stencil, curvature: Array, drop: float) -> Mode:

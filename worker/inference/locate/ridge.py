@@ -1,11 +1,12 @@
 """Follow a curved ridge or a funnel, whose far ends no proposal fitted at the mode would reach."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from worker.inference.locate.batching import Search, run_together
-from worker.inference.locate.climb import Footing, Mode, climb
+from worker.inference.locate.batching import Search, run, run_together
+from worker.inference.locate.climb import Footing, Mode, climb_within
+from worker.inference.locate.scales import FAR_SHIFT, likeliest_scale
 from worker.inference.problem import Array
 from worker.inference.target import Target
 
@@ -15,8 +16,13 @@ _TEST_REACH = 3.0
 # all but this much.
 _STEEP, _REGAINED = 14.0, 6.5
 _AXES_TESTED = 2
-# The log of the ratio of curvatures, between a parameter's two ends, that marks it as a scale.
-_SCALE_CONTRAST = 4.0
+# With a fall outside this range, every parameter is tested for being a scale of the others.
+_UNEVEN = 1.5, 8.0
+# A ridge that turns follows a scale, if that moves the mass by this many sds.
+_SLIGHT_SHIFT = 1.0
+# With few parameters a funnel's neck is thin long before its mass has moved far, so the shift is
+# reckoned as if there were this many others.
+_FEWEST_OTHERS = 3
 # The ridge ends where the mass has fallen by this much.
 _END = 8.0
 _FEWEST_PIECES, _MOST_STEPS = 4, 40
@@ -48,7 +54,7 @@ def trace_ridge(target: Target, mode: Mode, footing: Footing) -> Ridge | None:
 
 
 def _curved_axis(target: Target, mode: Mode, footing: Footing) -> int | None:
-    """The parameter that the ridge follows, if the straight line along some parameter leaves it."""
+    """The parameter that the ridge follows: a scale, or one whose straight line leaves it."""
     d = target.dimension
     if d == 1:
         return None
@@ -56,6 +62,11 @@ def _curved_axis(target: Target, mode: Mode, footing: Footing) -> int | None:
     points = mode.location + np.array([lines, -lines])
     heights = target(points.reshape(-1, d)).reshape(2, d)
     falls = np.where(np.isfinite(heights), mode.height - heights, 0.0)
+    uneven = (np.isfinite(heights) & (falls != falls.clip(*_UNEVEN))).any()
+    scale, shift = run(likeliest_scale(mode, target.space, bool(uneven)), target)
+    pinch = shift * max(1, _FEWEST_OTHERS / (d - 1))
+    if shift > FAR_SHIFT or (pinch > FAR_SHIFT and falls[:, scale].max() < _STEEP):
+        return scale
     axes = [j for j in np.argsort(-falls.max(axis=0))[:_AXES_TESTED] if falls[:, j].max() > _STEEP]
     steep = [(side, j) for j in axes for side in (0, 1) if falls[side, j] > _STEEP]
     climbs = [
@@ -64,25 +75,12 @@ def _curved_axis(target: Target, mode: Mode, footing: Footing) -> int | None:
     tops = run_together(climbs, target)
     if not any(mode.height - top.height < _REGAINED for top in tops):
         return None
-    if (axis := _scale_axis(target, mode, points, heights)) is not None:
-        return axis
     for at, top in zip(steep, tops, strict=True):
         falls[at] = mode.height - top.height
     # The ridge may double back along a parameter that it does not follow both ways.
+    if pinch > _SLIGHT_SHIFT and (scale not in axes or falls[:, scale].max() < _STEEP):
+        return scale
     return int(min(axes, key=lambda j: falls[:, j].max()))
-
-
-def _scale_axis(target: Target, mode: Mode, points: Array, heights: Array) -> int | None:
-    """The parameter, if any, towards one end of which the others grow far narrower."""
-    d = target.dimension
-    across = np.array(
-        [np.insert(_slice_root(mode, j) @ np.cos(np.arange(d - 1)), j, 0) for j in range(d)]
-    )
-    sides = target(np.array([points + across, points - across]).reshape(-1, d)).reshape(2, 2, d)
-    with np.errstate(all="ignore"):
-        log_bends = np.log(2 * heights - sides.sum(axis=0))
-        contrast = np.nan_to_num(np.abs(log_bends[0] - log_bends[1]), posinf=0.0)
-    return int(np.argmax(contrast)) if contrast.max() > _SCALE_CONTRAST else None
 
 
 def _walk(
@@ -121,14 +119,8 @@ def _walk(
 
 def _across(point: Array, height: float, root: Array, axis: int, footing: Footing) -> Search[Mode]:
     """Climb with one parameter held. The answer has the other d - 1 coordinates."""
-    start = Mode(np.delete(point, axis), height, root)
-    search = climb(start, footing, informed=True)
-    try:
-        asked = next(search)
-        while True:
-            asked = search.send((yield np.insert(asked, axis, point[axis], axis=1)))
-    except StopIteration as end:
-        return replace(end.value or start, funnel=None)
+    free = np.arange(len(point)) != axis
+    return climb_within(free, point, height, root, footing, informed=True)
 
 
 def _following(mode: Mode, axis: int) -> Array:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from worker.errors import JobError
-from worker.inference.locate.batching import Search, run_together
+from worker.inference.locate.batching import Search, run, run_together
 from worker.inference.locate.climb import Mode
 from worker.inference.problem import Array
 from worker.inference.target import Target
@@ -49,7 +49,7 @@ def _is_neck(target: Target, mode: Mode, axis: int, step: float) -> bool:
     aside[axis] = mode.location[axis]
     height = float(target(aside[None])[0])
     walk = _walk(target, Mode(aside, height, mode.root), axis, step)
-    return height > mode.height - _FALLEN - len(aside) and not run_together([walk], target)[0]
+    return height > mode.height - _FALLEN - len(aside) and not run(walk, target)
 
 
 def _stays_high(target: Target, mode: Mode, step: Array) -> bool:

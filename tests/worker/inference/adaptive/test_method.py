@@ -117,6 +117,23 @@ def test_a_centred_hierarchy_from_the_neck_of_its_funnel():
     check(adapt(log_density, [FREE, POSITIVE] + [FREE] * 8), cdfs, eight_schools.log_evidence())
 
 
+@pytest.mark.parametrize("scale_first", [True, False])
+def test_a_non_centred_hierarchy_whose_data_are_informative(scale_first):
+    """The joint mode lies at a spread far above any that has mass."""
+    effects = 3 * NORMAL.ppf(np.arange(1, 11) / 11)[:, None]
+
+    def log_density(*x):
+        tau, z = (x[0], np.array(x[1:])) if scale_first else (x[-1], np.array(x[:-1]))
+        return (stats.norm.logpdf(effects, tau * z, 0.5) + NORMAL.logpdf(z)).sum(axis=0) - tau / 10
+
+    tau = np.linspace(0, 30, 30_001)
+    density = stats.norm.pdf(effects, 0, np.hypot(tau, 0.5)).prod(axis=0) * np.exp(-tau / 10)
+    order = slice(None, None, 1 if scale_first else -1)
+    cdfs = [lambda x: np.interp(x, tau, density.cumsum() / density.sum())] + [None] * 10
+    estimate = adapt(log_density, ([POSITIVE] + [FREE] * 10)[order], budget=8000)
+    check(estimate, cdfs[order], np.log(np.trapezoid(density, tau)))
+
+
 @pytest.mark.parametrize("zero", [-np.inf, np.nan, -1e300, -1e10])
 def test_a_constraint_and_a_start_outside_it(zero):
     def log_density(x, y):

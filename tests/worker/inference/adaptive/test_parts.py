@@ -9,11 +9,12 @@ from worker.inference.adaptive.edges import Edges
 from worker.inference.adaptive.objections import pareto_shape
 from worker.inference.adaptive.process import Inputs, Process, default_settings, tuned
 from worker.inference.adaptive.proposal import Proposal
+from worker.inference.adaptive.refit import along_ridge
 from worker.inference.adaptive.smooth import smooth_table
-from worker.inference.adaptive.spine import Spine
 from worker.inference.adaptive.tally import Scenarios, Tally
 from worker.inference.locate.climb import Mode
 from worker.inference.locate.ridge import Ridge
+from worker.inference.locate.spine import Spine
 from worker.inference.sequence import shifted_lattice
 from worker.inference.space import Axis
 from worker.inference.weighted import bound
@@ -61,6 +62,15 @@ def test_a_spine_is_exact_for_a_normal_hierarchy(rng):
     straight, log_determinant = spine.straighten(u)
     assert straight == pytest.approx(y)
     assert log_determinant == pytest.approx(-y[:, 0] - np.log(2))
+
+
+@pytest.mark.parametrize("axis", [0, 2])
+def test_the_first_chart_of_a_straight_ridge_invents_no_correlation(rng, axis):
+    along, root = np.eye(3)[axis], np.roll(np.diag([0.4, 1, 1]), axis, axis=0)
+    ridge = Ridge(axis, tuple(Mode(t * along, -(t**2) / 8, root) for t in range(-8, 9)))
+    u = along_ridge(ridge, rng).draw_core(shifted_lattice(4096, 4, rng))
+    assert np.corrcoef(u.T) == pytest.approx(np.eye(3), abs=0.03)
+    assert u.std(axis=0) == pytest.approx(1 + along, rel=0.05)
 
 
 def test_the_process_learns_a_scale_parameter_and_is_cautious_far_out(rng):

@@ -62,7 +62,7 @@ def test_swapped_labels_give_two_modes():
 
 def test_a_ridge_is_traced_along_the_parameter_that_it_follows():
     survey = surveyed(lambda y, x: -((x - 1) ** 2) / 20 - 5 * (y - x**2) ** 2, [FREE] * 2)
-    ridge = survey.ridge_of(*survey.modes)
+    ridge = survey.atlas.ridge_of(*survey.modes)
     y, x = np.transpose([piece.location for piece in ridge.pieces])
     assert ridge.axis == 1
     assert y == pytest.approx(x**2, abs=0.2)

@@ -42,6 +42,11 @@ class Spine:
             log_determinant -= log_scale
         return y, log_determinant
 
+    def distance(self, u: Array) -> Array:
+        """Of (n, d) points from the ridge, in sds across it; infinite beyond its ends."""
+        across = np.linalg.norm(self.straighten(u)[0][:, self._others], axis=1)
+        return np.where(u[:, self._axis] == np.clip(u[:, self._axis], *self._ends), across, np.inf)
+
     def curve(self, y: Array) -> Array:
         u, offsets = y.copy(), np.empty((len(y), len(self._others)))
         for row, axis in enumerate(self._others):
