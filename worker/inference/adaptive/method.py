@@ -33,8 +33,8 @@ _SMALLEST_STAGE, _LARGEST_STAGE = 16, 2**15
 _FEWEST, _PER_CHART, _ALWAYS_ENOUGH = 1.0, 1.5, 8.0
 # Finishing adds errors of its own, so it is tried once the paid part is this share of the goal.
 _NEARLY = 0.9
-# On nonlinear ground, a bound that falls faster than this from stage to stage may only have missed
-# the places that raised it.
+# A bound that falls faster than this from stage to stage may only have missed the places that
+# raised it.
 _FASTEST_FALL = 3.0
 # A point this many nats above what was expected may be on the slope of another mode.
 _SURPRISE = 4.0
@@ -106,9 +106,7 @@ def _paid_error(stages: Sequence[Stage], sample: Sample, rng: np.random.Generato
 
 def _may_stop(errors: Sequence[float], survey: Survey, sample: Sample, charts: int) -> bool:
     tolerance = survey.target.density.problem.tolerance
-    error = errors[-1]
-    if not survey.tame:
-        error = max(past / _FASTEST_FALL**age for age, past in enumerate(errors[:-9:-1]))
+    error = max(past / _FASTEST_FALL**age for age, past in enumerate(errors[:-9:-1]))
     enough = len(sample) * tolerance >= min(_FEWEST + _PER_CHART * (charts - 1), _ALWAYS_ENOUGH)
     return enough and error <= _NEARLY * tolerance and not objections.uneven_weights(sample)
 

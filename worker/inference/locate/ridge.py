@@ -6,7 +6,7 @@ import numpy as np
 
 from worker.inference.locate.batching import Search, run, run_together
 from worker.inference.locate.climb import Footing, Mode, climb_within
-from worker.inference.locate.scales import FAR_SHIFT, likeliest_scale
+from worker.inference.locate.scales import FAR_SHIFT, likeliest_scale, suspected_scales
 from worker.inference.problem import Array
 from worker.inference.target import Target
 
@@ -16,6 +16,8 @@ _TEST_REACH = 3.0
 # all but this much.
 _STEEP, _REGAINED = 14.0, 6.5
 _AXES_TESTED = 2
+# Towards a scale's lower end a lesser fall may hide a funnel's neck, if this much is regained.
+_NECK, _LEAST_REGAIN = 6.0, 2.0
 # With a fall outside this range, every parameter is tested for being a scale of the others.
 _UNEVEN = 1.5, 8.0
 # A ridge that turns follows a scale, if that moves the mass by this many sds.
@@ -64,23 +66,34 @@ def _curved_axis(target: Target, mode: Mode, footing: Footing) -> int | None:
     falls = np.where(np.isfinite(heights), mode.height - heights, 0.0)
     uneven = (np.isfinite(heights) & (falls != falls.clip(*_UNEVEN))).any()
     scale, shift = run(likeliest_scale(mode, target.space, bool(uneven)), target)
+    # A shallow fall shows that the fit at the mode is too narrow.
+    shift *= _TEST_REACH / np.sqrt(np.clip(2 * (mode.height - heights[:, scale].mean()), 1, 9))
     pinch = shift * max(1, _FEWEST_OTHERS / (d - 1))
-    if shift > FAR_SHIFT or (pinch > FAR_SHIFT and falls[:, scale].max() < _STEEP):
+    # At the tip of a horseshoe, the axis between its arms acts as a scale too. So one that was
+    # declared with no bound is believed only if the ridge follows it both ways.
+    declared = target.space.bounds[scale] > 0
+    if (declared and shift > FAR_SHIFT) or (pinch > FAR_SHIFT and falls[:, scale].max() < _STEEP):
         return scale
-    axes = [j for j in np.argsort(-falls.max(axis=0))[:_AXES_TESTED] if falls[:, j].max() > _STEEP]
-    steep = [(side, j) for j in axes for side in (0, 1) if falls[side, j] > _STEEP]
+
+    tested = falls > _STEEP
+    tested[:, np.argsort(-falls.max(axis=0))[_AXES_TESTED:]] = False
+    tested[:, scale] |= (falls[:, scale] > _STEEP) & (shift > FAR_SHIFT)
+    tested[1] |= suspected_scales(target.space) & (falls[1] > _NECK)
     climbs = [
-        _across(points[at], heights[at], _slice_root(mode, at[1]), at[1], footing) for at in steep
+        _across(points[side, j], heights[side, j], _slice_root(mode, j), j, footing)
+        for side, j in np.argwhere(tested)
     ]
-    tops = run_together(climbs, target)
-    if not any(mode.height - top.height < _REGAINED for top in tops):
+    left = falls.copy()
+    left[tested] = [mode.height - top.height for top in run_together(climbs, target)]
+    turns = (left < _REGAINED) & (left < falls - _LEAST_REGAIN)
+    if not turns.any():
         return None
-    for at, top in zip(steep, tops, strict=True):
-        falls[at] = mode.height - top.height
-    # The ridge may double back along a parameter that it does not follow both ways.
-    if pinch > _SLIGHT_SHIFT and (scale not in axes or falls[:, scale].max() < _STEEP):
+    if (pinch > _SLIGHT_SHIFT or (declared and turns[1, scale])) and (
+        left[tested[:, scale], scale] < _STEEP
+    ).all():
         return scale
-    return int(min(axes, key=lambda j: falls[:, j].max()))
+    # The ridge may double back along a parameter that it does not follow both ways.
+    return int(np.argmin(np.where(tested.any(axis=0), left.max(axis=0), np.inf)))
 
 
 def _walk(
