@@ -12,8 +12,6 @@ from worker.inference.target import Target
 
 # A mode with this many nats less mass than the best is left out.
 NEGLIGIBLE = 12.0
-# Between two pieces of a ridge, ground that is this many nats lower is a valley.
-_DEEPEST_SAG = 3.0
 
 
 class Atlas:
@@ -53,19 +51,12 @@ class Atlas:
         if ridge is None:
             return
         heaviest, spine = max(ridge.pieces, key=lambda piece: piece.log_mass), Spine(ridge)
-        others = [known for known in self.found if known is not mode]
-        # A climb across the ridge may slide off to another mode, which would then stand for both.
-        slid = any(known.distance(heaviest.location) < self.basin_radius for known in others)
-        left = min(piece.distance(mode.location) for piece in ridge.pieces) > self.basin_radius
-        if slid or (left and mode.funnel is None):
-            if not self._is_unbroken(ridge, spine):
-                return
-            # Then the climbs that ended on it had only stalled.
-            self.found = [
-                known
-                for known in self.found
-                if self.ridge_of(known) or spine.distance(known.location[None]) > self.basin_radius
-            ]
+        # Other climbs that ended on it had only stalled.
+        self.found = [
+            known
+            for known in self.found
+            if self.ridge_of(known) or spine.distance(known.location[None]) > self.basin_radius
+        ]
         self._ridges.append((heaviest, ridge, spine))
         self._replace(mode, heaviest)
 
@@ -132,11 +123,3 @@ class Atlas:
         straight = np.zeros(self._target.dimension, bool)
         valley = dips(low.location, low.height, high, straight, self._drop_at(high))
         return not run(valley, self._target)
-
-    def _is_unbroken(self, ridge: Ridge, spine: Spine) -> bool:
-        """Whether the ground between each piece and the next is about as high as they are."""
-        along = np.array([piece.location[ridge.axis] for piece in ridge.pieces])
-        tops = np.array([piece.height for piece in ridge.pieces])
-        between = np.outer((along[1:] + along[:-1]) / 2, np.eye(self._target.dimension)[ridge.axis])
-        sags = np.minimum(tops[1:], tops[:-1]) - self._target(spine.curve(between))
-        return bool(np.all(sags[1:-1] < _DEEPEST_SAG))

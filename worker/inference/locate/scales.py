@@ -15,7 +15,7 @@ FAR_SHIFT = 1.8
 # Where more of the parameters than this are positive, they are rates and sizes as well.
 _MOST_SCALES = 1 / 3
 # Most scales are declared positive, so those win near ties.
-_POSITIVE_ODDS = 2.0
+_POSITIVE_ODDS = 4.0
 
 
 def suspected_scales(space: Space) -> Mask:

@@ -8,7 +8,6 @@ import numpy as np
 from worker.inference.locate.atlas import NEGLIGIBLE, Atlas
 from worker.inference.locate.batching import Search, run, run_together
 from worker.inference.locate.climb import Footing, Mode, climb
-from worker.inference.locate.ridge import trace_ridge
 from worker.inference.locate.scales import FAR_SHIFT, head_start, likeliest_scale, suspected_scales
 from worker.inference.locate.scout import (
     first_scales,
@@ -19,6 +18,7 @@ from worker.inference.locate.scout import (
 )
 from worker.inference.locate.starts import is_tame, shell_around, twins_of
 from worker.inference.locate.tails import check_tails
+from worker.inference.locate.tracing import trace_ridge
 from worker.inference.problem import Array, Mask
 from worker.inference.target import Target
 
