@@ -1,6 +1,7 @@
 """Run a method on a plain function, with no server."""
 
 import numpy as np
+import pytest
 
 from worker.inference.adaptive import method as adaptive
 from worker.inference.adaptive.options import AdaptiveOptions
@@ -50,6 +51,13 @@ def cdf_error(marginals, cdfs):
     """The worst, over marginals and true CDFs; a CDF that is None is not checked."""
     pairs = [(m.table, cdf) for m, cdf in zip(marginals, cdfs, strict=True) if cdf is not None]
     return max(np.abs(table.cdf - cdf(table.x)).max() for table, cdf in pairs)
+
+
+def check(estimate, cdfs, log_evidence=0.0, tolerance=0.01):
+    assert estimate.converged
+    assert estimate.cdf_error <= tolerance
+    assert cdf_error(estimate.marginals, cdfs) < tolerance
+    assert estimate.log_evidence == pytest.approx(log_evidence, abs=2 * tolerance)
 
 
 def codes(estimate):

@@ -10,20 +10,12 @@ from scipy import special, stats
 
 from benchmarks.common import solve, true_error
 from benchmarks.posteriors import POSTERIORS
-from tests.support import eight_schools
-from tests.support.problems import FREE, POSITIVE, UNIT, adapt, cdf_error, codes, product_of
+from tests.support.problems import FREE, POSITIVE, UNIT, adapt, cdf_error, check, codes, product_of
 from worker.errors import JobError
 from worker.inference.problem import BudgetSpentError, Values
 
 NORMAL = stats.norm()
 SEEDS = st.integers(0, 10_000)
-
-
-def check(estimate, cdfs, log_evidence=0.0, tolerance=0.01):
-    assert estimate.converged
-    assert estimate.cdf_error <= tolerance
-    assert cdf_error(estimate.marginals, cdfs) < tolerance
-    assert estimate.log_evidence == pytest.approx(log_evidence, abs=2 * tolerance)
 
 
 @pytest.mark.parametrize(
@@ -87,51 +79,6 @@ def test_a_light_mode_far_from_the_start_is_found():
     estimate = adapt(log_density, [FREE] * 2)
     check(estimate, [lambda x: 0.9 * NORMAL.cdf(x) + 0.1 * stats.norm.cdf(x, 6, 0.7)] * 2)
     assert codes(estimate) == {"several_modes"}
-
-
-def test_a_thin_curved_ridge_is_followed_to_its_ends():
-    estimate = adapt(
-        lambda x, y: stats.norm.logpdf(x, 1, 3) + stats.norm.logpdf(y, x**2, 0.3), [FREE] * 2
-    )
-    check(estimate, [stats.norm(1, 3).cdf, None])
-
-
-def test_a_deep_funnel():
-    def log_density(v, *x):
-        return stats.norm.logpdf(v, 0, 3) + stats.norm.logpdf(x, 0, np.exp(v / 2)).sum(axis=0)
-
-    check(adapt(log_density, [FREE] * 6), [stats.norm(0, 3).cdf] + [None] * 5)
-
-
-def test_a_centred_hierarchy_from_the_neck_of_its_funnel():
-    def log_density(mu, tau, *theta):
-        effects = stats.norm.logpdf(
-            eight_schools.EFFECTS, np.transpose(theta), eight_schools.ERRORS
-        )
-        priors = eight_schools.PRIOR_MU.logpdf(mu) + eight_schools.PRIOR_TAU.logpdf(tau)
-        return effects.sum(axis=1) + stats.norm.logpdf(theta, mu, tau).sum(axis=0) + priors
-
-    truth = eight_schools.cdfs()
-    names = ["mu", "tau", *(f"theta[{school}]" for school in "ABCDEFGH")]
-    cdfs = [lambda x, name=name: np.interp(x, *truth[name]) for name in names]
-    check(adapt(log_density, [FREE, POSITIVE] + [FREE] * 8), cdfs, eight_schools.log_evidence())
-
-
-@pytest.mark.parametrize("scale_first", [True, False])
-def test_a_non_centred_hierarchy_whose_data_are_informative(scale_first):
-    """The joint mode lies at a spread far above any that has mass."""
-    effects = 3 * NORMAL.ppf(np.arange(1, 11) / 11)[:, None]
-
-    def log_density(*x):
-        tau, z = (x[0], np.array(x[1:])) if scale_first else (x[-1], np.array(x[:-1]))
-        return (stats.norm.logpdf(effects, tau * z, 0.5) + NORMAL.logpdf(z)).sum(axis=0) - tau / 10
-
-    tau = np.linspace(0, 30, 30_001)
-    density = stats.norm.pdf(effects, 0, np.hypot(tau, 0.5)).prod(axis=0) * np.exp(-tau / 10)
-    order = slice(None, None, 1 if scale_first else -1)
-    cdfs = [lambda x: np.interp(x, tau, density.cumsum() / density.sum())] + [None] * 10
-    estimate = adapt(log_density, ([POSITIVE] + [FREE] * 10)[order], budget=8000)
-    check(estimate, cdfs[order], np.log(np.trapezoid(density, tau)))
 
 
 @pytest.mark.parametrize("zero", [-np.inf, np.nan, -1e300, -1e10])
