@@ -1,4 +1,4 @@
-"""There is no Julia here: its files are parsed, and the requests that they make are replayed."""
+"""The tests have no Julia: its files are parsed, and the requests that they make are replayed."""
 
 import math
 import re
