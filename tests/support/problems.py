@@ -1,7 +1,6 @@
 """Run a method on a plain function, with no server."""
 
 import numpy as np
-import pytest
 
 from worker.inference.adaptive import method as adaptive
 from worker.inference.adaptive.options import AdaptiveOptions
@@ -57,7 +56,7 @@ def check(estimate, cdfs, log_evidence=0.0, tolerance=0.01):
     assert estimate.converged
     assert estimate.cdf_error <= tolerance
     assert cdf_error(estimate.marginals, cdfs) < tolerance
-    assert estimate.log_evidence == pytest.approx(log_evidence, abs=2 * tolerance)
+    assert abs(estimate.log_evidence - log_evidence) <= 2 * tolerance
 
 
 def codes(estimate):
