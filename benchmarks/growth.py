@@ -9,8 +9,8 @@ from benchmarks.common import print_table, solve, true_error
 from benchmarks.posteriors import POSTERIORS
 
 _USUAL = [(f"logistic-{d}", 0.01) for d in (2, 5, 10, 20, 35, 50)]
-# A tighter tolerance, for some ten times the usual number of points.
-_TASKS = [*_USUAL, ("logistic-20", 0.001)]
+# Tighter tolerances, for some ten and a hundred times the usual number of points.
+_TASKS = [*_USUAL, ("logistic-20", 0.003), ("logistic-20", 0.001)]
 
 
 def _run(task: tuple[str, float]) -> list[object]:
