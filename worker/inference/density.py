@@ -4,11 +4,15 @@ import numpy as np
 
 from worker.errors import JobError
 from worker.inference.estimate import Notice
+from worker.inference.lookahead import Lookahead
 from worker.inference.problem import Array, BudgetSpentError, Problem, Values, describe
 
 # Models write -1e300 or -DBL_MAX for zero density. No real log density is this low, and
 # differences of such numbers would overflow.
 _STAND_IN_FOR_ZERO = -1e150
+# Points are paid for early only if the budget holds this many times as many: a small one is
+# better spent in order.
+_AMPLE = 20
 
 
 class Density:
@@ -19,6 +23,7 @@ class Density:
         self.evaluations = 0
         self.best_point = np.full(problem.dimension, np.nan)
         self.best_log_density = -np.inf
+        self._lookahead = Lookahead(self._pay)
         self._nan_count = 0
         self._nan_point = self.best_point
         self._inside = (
@@ -32,11 +37,8 @@ class Density:
 
     def __call__(self, points: Array) -> Values:
         """Evaluate (n, d) points, n > 0. Each log density comes back finite or minus infinity."""
-        if len(points) > self.remaining:
-            raise BudgetSpentError("max_evaluations")
         points = np.clip(points, *self._inside)
-        values = self.problem.evaluate(points)
-        self.evaluations += len(points)
+        values = self._lookahead(points, self.remaining)
         log_density = self._cleaned(points, values.log_density)
         top = int(np.argmax(log_density))
         if log_density[top] > self.best_log_density:
@@ -50,6 +52,11 @@ class Density:
             values.latent_names,
         )
 
+    def expect(self, points: Array) -> None:
+        """Some later call will be for these points, so they may travel with earlier ones."""
+        if _AMPLE * len(points) <= self.remaining:
+            self._lookahead.expect(np.clip(points, *self._inside))
+
     def describe(self, point: Array) -> str:
         return describe(self.problem.names, point)
 
@@ -62,6 +69,13 @@ class Density:
             "as zero density. If that is meant, return -Inf there or declare bounds."
         )
         return [Notice("nan_density", message)]
+
+    def _pay(self, points: Array) -> Values:
+        if len(points) > self.remaining:
+            raise BudgetSpentError("max_evaluations")
+        values = self.problem.evaluate(points)
+        self.evaluations += len(points)
+        return values
 
     def _cleaned(self, points: Array, log_density: Array) -> Array:
         if (infinite := log_density == np.inf).any():

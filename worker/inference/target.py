@@ -48,6 +48,10 @@ class Target:
         heights[inside] = self._heights(u[inside], values.log_density)
         return heights, values
 
+    def expect(self, u: Array) -> None:
+        """Some later call will be for these points."""
+        self.density.expect(self.space.natural(u[self.space.holds(u)]))
+
     def seen(self) -> tuple[Array, Array]:
         """Every point so far, and its height."""
         points = np.concatenate(self._points)

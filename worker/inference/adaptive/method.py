@@ -20,6 +20,7 @@ from worker.inference.density import Density
 from worker.inference.estimate import Estimate
 from worker.inference.locate.climb import Mode
 from worker.inference.locate.survey import Survey
+from worker.inference.lookahead import ROUND_UNIT
 from worker.inference.problem import BudgetSpentError, Problem, Progress
 from worker.inference.target import Target
 from worker.inference.weighted import bound
@@ -93,9 +94,9 @@ def _covering(survey: Survey, modes: Sequence[Mode], rng: np.random.Generator) -
 
 
 def _stage_size(so_far: int, dimension: int) -> int:
-    """In multiples of 8, which suit a callback's concurrency, and of whole lattices once large."""
+    """In multiples that suit a callback's concurrency, and of whole lattices once large."""
     size = min(max(_GROWTH * so_far, _SMALLEST_STAGE, 3 * dimension), _LARGEST_STAGE)
-    unit = 8 if size < 128 else SHIFTS * 2 ** int(np.log2(size / 128))
+    unit = ROUND_UNIT if size < 128 else SHIFTS * 2 ** int(np.log2(size / 128))
     return unit * int(np.ceil(size / unit))
 
 

@@ -22,15 +22,19 @@ _OUTPOST_DEPTH, _SHALLOWER, _MOST_OUTPOSTS = 7.0, 2.5, 3
 _ALONG_LEG = np.array([0.25, 0.5, 0.75, 1.0])
 
 
+def lines_through(points: Array, space: Space) -> Array:
+    """The points that `is_tame` evaluates."""
+    offsets = np.diag(first_scales(space))[:, None] * _ALONG_AXIS[:, None]
+    return np.reshape(points[:, None, None] + offsets, (-1, points.shape[1]))
+
+
 def is_tame(target: Target, points: Array, heights: Array, drop: float) -> bool:
     """Whether the height is concave along each axis through these points.
 
     It is for regressions and normal hierarchies, which have no stray modes. It is seldom so for
     mixtures, differential equations and other nonlinear models, which may.
     """
-    d = target.dimension
-    offsets = np.diag(first_scales(target.space))[:, None] * _ALONG_AXIS[:, None]
-    lines = target((points[:, None, None] + offsets).reshape(-1, d)).reshape(len(points), d, -1)
+    lines = target(lines_through(points, target.space)).reshape(*points.shape, -1)
     lines = np.insert(lines, len(_ALONG_AXIS) // 2, heights[:, None], axis=2)
     with np.errstate(invalid="ignore"):
         slopes = np.diff(lines)

@@ -16,7 +16,7 @@ from worker.inference.locate.scout import (
     scatter,
     scout,
 )
-from worker.inference.locate.starts import is_tame, shell_around, twins_of
+from worker.inference.locate.starts import is_tame, lines_through, shell_around, twins_of
 from worker.inference.locate.tails import check_tails
 from worker.inference.locate.tracing import trace_ridge
 from worker.inference.problem import Array, Mask
@@ -62,31 +62,18 @@ class Survey:
         """Those that matter, best first; during the first climb, the place that it has reached."""
         return self.atlas.modes if self._climbing is None else self._climbing
 
-    def find_mode(self) -> tuple[Array, Array]:
-        """Scout, climb from the best point and check the tails. Returns the scouts, best first."""
-        points, heights = scout(self.target, 8 + 2 * self.target.dimension, self._rng)
-        order = np.argsort(-heights)[: np.isfinite(heights).sum()]
-        points, heights = points[order], heights[order]
-        self._climbing = [Mode(points[0], heights[0], np.diag(first_scales(self.target.space)))]
-        self.footing = replace(
-            self.footing,
-            noise=measure_noise(self.target, points[0], heights[0]),
-            precision=relative_precision(self.target.log_densities()),
-        )
-        self.climbs += 1
-        if (scales := suspected_scales(self.target.space)).any():
-            self._climbing = [run(head_start(self.modes[0], scales, self.footing), self.target)]
-        first = climb(self.modes[0], self.footing, self._first_watcher(), bool(scales.any()))
-        self.atlas = Atlas(self.target, self.footing, run(first, self.target) or self.modes[0])
-        self._climbing = None
-        check_tails(self.target, self.atlas.best)
-        return points, heights
+    def find_mode(self) -> None:
+        """Scout, and climb from the best point."""
+        points, heights = self._scout()
+        self._climb_first(points[0], heights[0])
 
     def find_modes(self, starts: int | None = None) -> None:
         """Find one mode, then look for others: briefly if the ground is tame, else in waves."""
-        points, heights = self.find_mode()
-        self._trace(self.atlas.best)
+        points, heights = self._scout()
         tested = slice(_POINTS_TESTED_FOR_TAMENESS)
+        self.target.expect(lines_through(points[tested], self.target.space))
+        self._climb_first(points[0], heights[0])
+        self._trace(self.atlas.best)
         drop = self.footing.drop_at(heights[tested][-1])
         self.tame = is_tame(self.target, points[tested], heights[tested], drop)
         self._follow_hints(points[1:], heights[1:])
@@ -102,6 +89,28 @@ class Survey:
         points, heights = (each[:_HINTS_FOLLOWED] for each in self.atlas.outside(points, heights))
         apart = self._behind_valley(points, heights)
         self._climb_from(points[apart], heights[apart], brief=True)
+
+    def _scout(self) -> tuple[Array, Array]:
+        """The scouts that have any density, best first."""
+        points, heights = scout(self.target, 8 + 2 * self.target.dimension, self._rng)
+        order = np.argsort(-heights)[: np.isfinite(heights).sum()]
+        return points[order], heights[order]
+
+    def _climb_first(self, point: Array, height: float) -> None:
+        """Learn how exact the values are, climb, and check the tails."""
+        self._climbing = [Mode(point, height, np.diag(first_scales(self.target.space)))]
+        self.footing = replace(
+            self.footing,
+            noise=measure_noise(self.target, point, height),
+            precision=relative_precision(self.target.log_densities()),
+        )
+        self.climbs += 1
+        if (scales := suspected_scales(self.target.space)).any():
+            self._climbing = [run(head_start(self.modes[0], scales, self.footing), self.target)]
+        first = climb(self.modes[0], self.footing, self._first_watcher(), bool(scales.any()))
+        self.atlas = Atlas(self.target, self.footing, run(first, self.target) or self.modes[0])
+        self._climbing = None
+        check_tails(self.target, self.atlas.best)
 
     def _follow_hints(self, scouts: Array, scout_heights: Array) -> None:
         first = self.atlas.best
