@@ -28,7 +28,9 @@ def two_workers(folder: Path) -> tuple[str, ...]:
             jobs(2)
             return seconds(lambda: jobs(16))
 
-    return row("16 jobs that only compute: one worker / two", solve(1), solve(2), "≥ 1.7")
+    # In turn, since a shared machine's speed drifts.
+    one, two = np.median([(solve(1), solve(2)) for _ in range(3)], axis=0)
+    return row("16 jobs that only compute: one worker / two", one, two, "≥ 1.7")
 
 
 def slow_neighbours(folder: Path) -> tuple[str, ...]:

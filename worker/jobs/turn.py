@@ -26,6 +26,7 @@ class Turn:
         self._started = time.monotonic() - attempt.claim.seconds_run
         self._max_seconds = _FOR_EVER
         self._waiting_since: float | None = None
+        self._step_began = 0.0  # by the clock of the job's own thread
         self._suspect = attempt.claim.lost > 0
         self._handing_over = False
 
@@ -53,12 +54,14 @@ class Turn:
         """Surrounds a round of evaluations, which another process may be computing."""
         self.after_batch()
         self._waiting_since = time.monotonic() if elsewhere else None
+        step_seconds = time.thread_time() - self._step_began
         self.leave_processor()
         try:
             yield
         finally:
             self._waiting_since = None
-        self._processor.take(self)
+        self._processor.take(self, step_seconds)
+        self._step_began = time.thread_time()
 
     def leave_processor(self) -> None:
         self._processor.leave(self)
