@@ -27,9 +27,10 @@ _BEATS_IN_A_LEASE = 5
 _LONGEST_BEAT_SECONDS = 1.0
 _LOOK_SECONDS = 0.005
 _RETRY_SECONDS = 0.2
-# Jobs that compute are left to idle workers. But one that has waited for a beat joins those that
-# compute here, up to this many, so that a long job does not hold up all that follow it.
-_MOST_COMPUTING = 4
+# Jobs that compute are left to idle workers. But so that a long job does not hold up all that
+# follow it, those that have waited for a beat join it, up to this many. Brief jobs end sooner one
+# after another.
+_MOST_COMPUTING, _LONG_JOB_SECONDS = 4, 5.0
 _MOST_DELIVERIES = 32
 # At shutdown, batches in flight have this long to come back.
 _GRACE_SECONDS = 3.0
@@ -104,9 +105,10 @@ class Worker:
 
     def _claim(self) -> None:
         self._jobs_wait.wait()
-        computing = sum(turn.busy for turn in list(self._turns))
+        computing = [turn for turn in list(self._turns) if turn.busy]
+        held_up = self._overdue and any(t.seconds_run > _LONG_JOB_SECONDS for t in computing)
         full = len(self._turns) >= self._settings.jobs_per_worker
-        if full or computing >= (_MOST_COMPUTING if self._overdue else 1):
+        if full or len(computing) >= (_MOST_COMPUTING if held_up else 1):
             time.sleep(_LOOK_SECONDS)
             return
         self._jobs_wait.clear()

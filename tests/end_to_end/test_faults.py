@@ -173,6 +173,14 @@ def test_a_job_that_kills_its_workers_fails_and_others_go_on(tmp_path, callback,
         assert service.solve(callback.request()) == undisturbed
 
 
+def test_a_job_that_computes_for_long_holds_up_no_other(tmp_path, callback, undisturbed):
+    flags = ["--models", "tests.support.plugins:Sluggish"]
+    with Service(tmp_path, *flags, PYTHONPATH=str(ROOT)) as service:
+        job_id = service.submit({"model": "Sluggish"})
+        assert service.solve(callback.request()) == undisturbed
+        assert service.job(job_id)["status"] == "running"
+
+
 def test_deleting_and_expiry_leave_no_key(tmp_path, callback):
     with Service(tmp_path, "--retention-seconds", 2) as service, Callback(lambda _: {}) as receiver:
         client = redis.Redis.from_url(service.store_url)

@@ -1,6 +1,7 @@
 """An operator's models that go wrong."""
 
 import os
+import time
 
 
 class Fragile:
@@ -8,6 +9,14 @@ class Fragile:
 
     def log_density(self, points):
         raise ZeroDivisionError("the model's own fault")
+
+
+class Sluggish:
+    parameters = ({"name": "x"},)
+
+    def log_density(self, points):
+        time.sleep(2 * len(points))
+        return -(points[:, 0] ** 2)
 
 
 class Deadly:

@@ -35,8 +35,12 @@ class Turn:
         return self._waited() < _IDLE_SECONDS
 
     @property
+    def seconds_run(self) -> float:
+        return time.monotonic() - self._started
+
+    @property
     def seconds_left(self) -> float:
-        return self._started + self._max_seconds - time.monotonic()
+        return self._max_seconds - self.seconds_run
 
     def limit_to(self, max_seconds: float | None) -> None:
         self._max_seconds = max_seconds or _FOR_EVER
