@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import redis
 
-from benchmarks.speed.timing import row, seconds
+from benchmarks.speed.timing import in_turn, row, seconds
 from tests.support.callback import Callback, log_density
 from tests.support.service import Service, until
 
@@ -28,8 +28,7 @@ def two_workers(folder: Path) -> tuple[str, ...]:
             jobs(2)
             return seconds(lambda: jobs(16))
 
-    # In turn, since a shared machine's speed drifts.
-    one, two = np.median([(solve(1), solve(2)) for _ in range(3)], axis=0)
+    one, two = in_turn(lambda: solve(1), lambda: solve(2), 3)
     return row("16 jobs that only compute: one worker / two", one, two, "≥ 1.7")
 
 

@@ -5,13 +5,12 @@ import subprocess
 import sys
 import time
 from pathlib import Path
-from statistics import median
 
 import httpx
 import numpy as np
 
 from benchmarks.posteriors import POSTERIORS
-from benchmarks.speed.timing import row, seconds
+from benchmarks.speed.timing import in_turn, row, seconds
 from marginald_client import marginals
 from tests.support.callback import Callback
 from tests.support.service import Service
@@ -21,17 +20,16 @@ from worker.models.registry import Registry
 def start(folder: Path) -> tuple[str, ...]:
     imports = [sys.executable, "-c", "import fastapi, numpy, scipy.optimize"]
     with Service(folder, workers=2) as service:
-        times = []
-        for _ in range(5):
+
+        def restart() -> float:
             service.stop()
-            times.append(seconds(service.start))
-    baseline = seconds(lambda: subprocess.run(imports, check=True), 5)
-    return row(
-        "Start until ready, two workers / importing FastAPI, numpy and scipy",
-        median(times),
-        baseline,
-        "≤ 3",
-    )
+            return seconds(service.start)
+
+        ready, imported = in_turn(
+            restart, lambda: seconds(lambda: subprocess.run(imports, check=True)), 5
+        )
+    what = "Start until ready, two workers / importing FastAPI, numpy and scipy"
+    return row(what, ready, imported, "≤ 3")
 
 
 def large_lattice(folder: Path) -> tuple[str, ...]:
@@ -59,11 +57,13 @@ def pull(folder: Path) -> tuple[str, ...]:
     posterior = POSTERIORS["warp-breaks"]
     with Service(folder) as service, Callback(posterior.log_density) as callback:
         options = {"vectorised": True, "seed": 1, "url": service.url, "progress": False}
-        pulled = seconds(
-            lambda: marginals(posterior.log_density, posterior.parameters, **options), 5
-        )
-        served = seconds(
-            lambda: service.solve(callback.request(parameters=posterior.parameters)), 5
+        request = callback.request(parameters=posterior.parameters)
+        pulled, served = in_turn(
+            lambda: seconds(
+                lambda: marginals(posterior.log_density, posterior.parameters, **options)
+            ),
+            lambda: seconds(lambda: service.solve(request)),
+            9,
         )
     return row("A job by pull from Python / by callback", pulled, served, "≤ 1.5")
 

@@ -13,6 +13,14 @@ def seconds(action: Callable[[], object], repeats: int = 1) -> float:
     return median(times)
 
 
+def in_turn(
+    first: Callable[[], float], second: Callable[[], float], repeats: int
+) -> tuple[float, float]:
+    """The medians of two timings, which alternate because a shared machine's speed drifts."""
+    pairs = [(first(), second()) for _ in range(repeats)]
+    return median(pair[0] for pair in pairs), median(pair[1] for pair in pairs)
+
+
 def row(what: str, first: float, second: float, target: str) -> tuple[str, ...]:
     scale, unit = (1000, "ms") if max(first, second) < 0.1 else (1, "s")
     return (
