@@ -6,11 +6,11 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.posteriors.posterior import Posterior
-from worker.inference.adaptive import method
-from worker.inference.adaptive.options import AdaptiveOptions
-from worker.inference.estimate import Estimate
-from worker.inference.problem import Array, Problem, Values
-from worker.jobs.request import ADAPTIVE_EVALUATIONS
+from marginald_worker.contract.request import ADAPTIVE_EVALUATIONS
+from marginald_worker.inference.adaptive import method
+from marginald_worker.inference.adaptive.options import AdaptiveOptions
+from marginald_worker.inference.estimate import Estimate
+from marginald_worker.inference.problem import Array, Problem, Values
 
 IMAGES = Path(__file__).parents[1] / "docs/images"
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from benchmarks.common import print_table, solve, true_error
 from benchmarks.posteriors import POSTERIORS
-from worker.inference.problem import Array
+from marginald_worker.inference.problem import Array
 
 _MOST_PARAMETERS = 21
 

@@ -10,13 +10,13 @@ import numpy as np
 
 from benchmarks.common import IMAGES, print_table
 from benchmarks.posteriors.paper import exact_marginals
+from marginald_worker.inference.box.options import Anova
+from marginald_worker.inference.estimate import Estimate
+from marginald_worker.inference.priors import GammaPrior
+from marginald_worker.inference.problem import Array
+from marginald_worker.models.paper_examples import GAMMA_PRIORS
+from marginald_worker.models.registry import Registry
 from tests.support.problems import adapt, over_box
-from worker.inference.box.options import Anova
-from worker.inference.estimate import Estimate
-from worker.inference.priors import GammaPrior
-from worker.inference.problem import Array
-from worker.models.paper_examples import GAMMA_PRIORS
-from worker.models.registry import Registry
 
 _SEEDS = range(10)
 _GRID = {"point_set": "grid", "nodes": 5, "fit": "spline"}

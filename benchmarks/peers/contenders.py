@@ -11,9 +11,9 @@ import numpy as np
 from scipy import optimize
 
 from benchmarks.posteriors.posterior import Posterior
+from marginald_worker.inference.problem import Array
 from tests.support.callback import Callback
 from tests.support.service import Service
-from worker.inference.problem import Array
 
 TOLERANCE = 0.01
 _DYNESTY_CALLS = 250_000

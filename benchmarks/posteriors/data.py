@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from worker.inference.problem import Array
+from marginald_worker.inference.problem import Array
 
 
 def _numbers(text: str) -> Array:

@@ -5,7 +5,7 @@ import numpy as np
 from benchmarks.posteriors import data
 from benchmarks.posteriors.posterior import Block, Posterior, indexed
 from benchmarks.posteriors.priors import gamma, half_normal, log_normal_density, normal
-from worker.inference.problem import Array
+from marginald_worker.inference.problem import Array
 
 _FEED = np.repeat(np.arange(6), [len(group) for group in data.CHICK_WEIGHTS])
 _WEIGHT = np.concatenate(data.CHICK_WEIGHTS)

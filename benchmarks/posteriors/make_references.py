@@ -14,7 +14,7 @@ from scipy import special, stats
 
 from benchmarks.posteriors import POSTERIORS
 from benchmarks.posteriors.posterior import PROBABILITIES, REFERENCES, Posterior
-from worker.inference.problem import Array
+from marginald_worker.inference.problem import Array
 
 CDF_ERROR = 0.0007  # three standard errors, at the worst quantile of the worst marginal
 _REPLICATES = 16

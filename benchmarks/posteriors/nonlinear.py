@@ -6,7 +6,7 @@ from benchmarks.posteriors import data
 from benchmarks.posteriors.posterior import Block, Posterior
 from benchmarks.posteriors.priors import half_normal, log_normal_density, lognormal, normal, uniform
 from benchmarks.posteriors.regressions import negative_binomial
-from worker.inference.problem import Array
+from marginald_worker.inference.problem import Array
 
 # Runge-Kutta steps in a day of the epidemic. The posterior is defined by this discretisation.
 _STEPS = 3

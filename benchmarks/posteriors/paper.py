@@ -4,7 +4,7 @@ from typing import Any
 
 from scipy import stats
 
-from worker.models.paper_examples import FACTORS, Beta, Factor, Gamma
+from marginald_worker.models.paper_examples import FACTORS, Beta, Factor, Gamma
 
 
 def exact_marginals(model: str) -> list[Any]:

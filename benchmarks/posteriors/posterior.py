@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks.posteriors.priors import Prior
-from worker.inference.problem import Array
+from marginald_worker.inference.problem import Array
 
 REFERENCES = Path(__file__).parent / "references"
 PROBABILITIES = np.r_[0.001, 0.005, np.arange(1, 100) / 100, 0.995, 0.999]

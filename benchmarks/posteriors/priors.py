@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from worker.inference.problem import Array
+from marginald_worker.inference.problem import Array
 
 Argument = float | str
 """A number, or the name of an earlier parameter."""

@@ -6,7 +6,7 @@ from scipy import special
 from benchmarks.posteriors import data
 from benchmarks.posteriors.posterior import Block, Posterior, indexed
 from benchmarks.posteriors.priors import gamma, half_normal, lognormal, normal
-from worker.inference.problem import Array
+from marginald_worker.inference.problem import Array
 
 
 def _menarche(points: Array) -> Array:

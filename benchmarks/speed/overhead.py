@@ -12,9 +12,9 @@ import numpy as np
 from benchmarks.posteriors import POSTERIORS
 from benchmarks.speed.timing import in_turn, row, seconds
 from marginald_client import marginals
+from marginald_worker.models.registry import Registry
 from tests.support.callback import Callback
 from tests.support.service import Service
-from worker.models.registry import Registry
 
 
 def start(folder: Path) -> tuple[str, ...]:

@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
+from marginald_worker.models.meta_analysis import EIGHT_SCHOOLS
 from tests.support import eight_schools
 from tests.support.callback import PARAMETERS, Callback, log_density, worst_error
 from tests.support.service import until
-from worker.models.meta_analysis import EIGHT_SCHOOLS
 
 
 def schools_error(tables):

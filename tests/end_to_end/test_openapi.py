@@ -5,7 +5,7 @@ import subprocess
 
 import pytest
 
-from service.app import specification
+from marginald_service.app import specification
 from tests.support.service import ROOT, Service, environment
 
 SPECIFICATION = ROOT / "openapi/openapi.json"

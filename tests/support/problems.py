@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from worker.inference.adaptive import method as adaptive
-from worker.inference.adaptive.options import AdaptiveOptions
-from worker.inference.box import method as box
-from worker.inference.box.options import BoxOptions
-from worker.inference.problem import Problem, Values
+from marginald_worker.inference.adaptive import method as adaptive
+from marginald_worker.inference.adaptive.options import AdaptiveOptions
+from marginald_worker.inference.box import method as box
+from marginald_worker.inference.box.options import BoxOptions
+from marginald_worker.inference.problem import Problem, Values
 
 FREE, POSITIVE, UNIT = (-np.inf, np.inf), (0, np.inf), (0, 1)
 LEVELS = np.arange(1, 200) / 200

@@ -12,7 +12,7 @@ from pathlib import Path
 import httpx
 
 ROOT = Path(__file__).parents[2]
-MARGINALD = [sys.executable, "-m", "service"]
+MARGINALD = [sys.executable, "-m", "marginald_service"]
 _PATIENCE = 600
 
 

@@ -1,6 +1,6 @@
 import pytest
 
-from worker.evaluators.pacing import Pace
+from marginald_worker.evaluators.pacing import Pace
 
 
 def sizes(pace, points, seconds):

@@ -3,10 +3,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from marginald_worker.inference.density import Density
+from marginald_worker.inference.lookahead import Lookahead
+from marginald_worker.inference.problem import Values
 from tests.support.problems import FREE, POSITIVE, adapt, problem
-from worker.inference.density import Density
-from worker.inference.lookahead import Lookahead
-from worker.inference.problem import Values
 
 
 def recording(sizes):

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from worker.inference.estimate import Table
-from worker.inference.table import highest_density_region, mode_of, quantiles_at
+from marginald_worker.inference.estimate import Table
+from marginald_worker.inference.table import highest_density_region, mode_of, quantiles_at
 
 
 def table_of(distribution):

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from scipy import integrate, special, stats
 
+from marginald_worker.evaluators.in_process import InProcessSource
+from marginald_worker.models.model import DataError
+from marginald_worker.models.registry import Registry
 from tests.support.problems import adapt, cdf_error
-from worker.evaluators.in_process import InProcessSource
-from worker.models.model import DataError
-from worker.models.registry import Registry
 
 REGISTRY = Registry.load()
 X = np.linspace(-1, 2, 14)

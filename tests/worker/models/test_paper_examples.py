@@ -3,8 +3,8 @@ import pytest
 from scipy import stats
 
 from benchmarks.posteriors.paper import exact_marginals
-from worker.models.paper_examples import FACTORS, GAMMA_PRIORS
-from worker.models.registry import Registry
+from marginald_worker.models.paper_examples import FACTORS, GAMMA_PRIORS
+from marginald_worker.models.registry import Registry
 
 
 @pytest.mark.parametrize("name", FACTORS)

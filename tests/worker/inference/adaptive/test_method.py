@@ -10,9 +10,9 @@ from scipy import special, stats
 
 from benchmarks.common import solve, true_error
 from benchmarks.posteriors import POSTERIORS
+from marginald_worker.errors import JobError
+from marginald_worker.inference.problem import BudgetSpentError, Values
 from tests.support.problems import FREE, POSITIVE, UNIT, adapt, cdf_error, check, codes, product_of
-from worker.errors import JobError
-from worker.inference.problem import BudgetSpentError, Values
 
 NORMAL = stats.norm()
 SEEDS = st.integers(0, 10_000)

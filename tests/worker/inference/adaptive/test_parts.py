@@ -4,20 +4,20 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from worker.inference.adaptive.charting import fit_chart
-from worker.inference.adaptive.edges import Edges
-from worker.inference.adaptive.objections import pareto_shape
-from worker.inference.adaptive.process import Inputs, Process, default_settings, tuned
-from worker.inference.adaptive.proposal import Proposal
-from worker.inference.adaptive.refit import along_ridge
-from worker.inference.adaptive.smooth import smooth_table
-from worker.inference.adaptive.tally import Scenarios, Tally
-from worker.inference.locate.climb import Mode
-from worker.inference.locate.ridge import Ridge
-from worker.inference.locate.spine import Spine
-from worker.inference.sequence import shifted_lattice
-from worker.inference.space import Axis
-from worker.inference.weighted import bound
+from marginald_worker.inference.adaptive.charting import fit_chart
+from marginald_worker.inference.adaptive.edges import Edges
+from marginald_worker.inference.adaptive.objections import pareto_shape
+from marginald_worker.inference.adaptive.process import Inputs, Process, default_settings, tuned
+from marginald_worker.inference.adaptive.proposal import Proposal
+from marginald_worker.inference.adaptive.refit import along_ridge
+from marginald_worker.inference.adaptive.smooth import smooth_table
+from marginald_worker.inference.adaptive.tally import Scenarios, Tally
+from marginald_worker.inference.locate.climb import Mode
+from marginald_worker.inference.locate.ridge import Ridge
+from marginald_worker.inference.locate.spine import Spine
+from marginald_worker.inference.sequence import shifted_lattice
+from marginald_worker.inference.space import Axis
+from marginald_worker.inference.weighted import bound
 
 
 @pytest.fixture

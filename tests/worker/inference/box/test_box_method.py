@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
+from marginald_worker.errors import JobError
+from marginald_worker.inference.box.options import Anova
+from marginald_worker.inference.priors import GammaPrior
 from tests.support.problems import FREE, cdf_error, codes, over_box, product_of
-from worker.errors import JobError
-from worker.inference.box.options import Anova
-from worker.inference.priors import GammaPrior
 
 TRUTHS = [stats.beta(3, 6), stats.gamma(5, scale=2), stats.norm(-4, 0.1)]
 CDFS = [truth.cdf for truth in TRUTHS]

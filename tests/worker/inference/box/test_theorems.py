@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from marginald_worker.inference.box import fits
+from marginald_worker.inference.box.projection import project
 from tests.support.problems import cdf_error, over_box, product_of
-from worker.inference.box import fits
-from worker.inference.box.projection import project
 
 N, M = 6, 40
 

@@ -1,12 +1,12 @@
 import numpy as np
 import pytest
 
+from marginald_worker.inference.density import Density
+from marginald_worker.inference.locate.batching import run
+from marginald_worker.inference.locate.climb import Footing, Mode
+from marginald_worker.inference.locate.scales import head_start, likeliest_scale, suspected_scales
+from marginald_worker.inference.target import Target
 from tests.support.problems import FREE, POSITIVE, problem
-from worker.inference.density import Density
-from worker.inference.locate.batching import run
-from worker.inference.locate.climb import Footing, Mode
-from worker.inference.locate.scales import head_start, likeliest_scale, suspected_scales
-from worker.inference.target import Target
 
 
 def target_of(log_density, bounds):

@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from marginald_worker.inference.density import Density
+from marginald_worker.inference.locate.starts import is_tame
+from marginald_worker.inference.locate.survey import Survey
+from marginald_worker.inference.target import Target
 from tests.support.problems import FREE, POSITIVE, problem
-from worker.inference.density import Density
-from worker.inference.locate.starts import is_tame
-from worker.inference.locate.survey import Survey
-from worker.inference.target import Target
 
 TIMES = np.linspace(0, 10, 25)[:, None] ** 1.1
 

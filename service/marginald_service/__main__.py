@@ -1,0 +1,3 @@
+from marginald_service.cli import main
+
+main()

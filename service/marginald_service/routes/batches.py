@@ -1,0 +1,148 @@
+"""Pull mode: a client claims batches of points, and answers them."""
+
+import hashlib
+import time
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Annotated, Any
+
+from fastapi import APIRouter, Depends, Path, Query, Request, Response
+
+from marginald_service.body import read_body
+from marginald_service.context import ALWAYS, NO_JOB, WITH_BODY, JobId, Service, Wait, problems
+from marginald_service.problems import ProblemError
+from marginald_service.security import Owner
+from marginald_worker.contract.columns import ReplyError, settle
+from marginald_worker.contract.reply import parse_reply
+from marginald_worker.contract.request import JobRequest
+from marginald_worker.contract.wire import Batch, batch_body
+from marginald_worker.inference.problem import Values
+from marginald_worker.store import entries
+from marginald_worker.store.front import Loan
+
+router = APIRouter(prefix="/v1/jobs/{id}/batches", tags=["pull mode"], responses=ALWAYS)
+
+MOST_POINTS = 8192
+# A batch is sized to take this long, which bounds what an interrupted client loses.
+_TARGET_SECONDS = 2.0
+_GROWTH = 16
+# What a number takes in JSON, with some room.
+_BYTES_PER_NUMBER = 48
+# A lease may lapse with no news of it.
+_LOOK_SECONDS = 1.0
+
+BatchId = Annotated[str, Path(description="The `batch_id` of a claimed batch.")]
+_ENDED = problems(_409="The job has ended, or is not a pull job.")
+_ANSWER = {"schema": {"$ref": "#/components/schemas/BatchAnswer"}}
+
+
+@dataclass
+class _Claim:
+    wait: Wait = 0
+    min_points: Annotated[
+        int, Query(ge=1, le=MOST_POINTS, description="How many you can evaluate at once.")
+    ] = 1
+    max_points: Annotated[int, Query(ge=1, description="The most that you will take.")] = (
+        MOST_POINTS
+    )
+
+
+Claim = Annotated[_Claim, Depends()]
+
+
+@router.post(
+    "",
+    response_model=Batch,
+    responses={204: {"description": "There is none yet. Ask again."}} | NO_JOB | _ENDED,
+)
+async def claim_batch(
+    job_id: JobId, http: Request, service: Service, owner: Owner, claim: Claim
+) -> Response:
+    """The batch is leased. If it is not answered in time it is offered again, with the same id."""
+    deadline, lease = time.monotonic() + claim.wait, service.settings.pull_lease_seconds
+    sizes = claim.min_points, min(claim.max_points, MOST_POINTS)
+    with service.news.listening(job_id, "offered", "ended") as listener:
+        while not (lent := await service.store.lend(job_id, owner, *sizes, lease)):
+            if (left := deadline - time.monotonic()) <= 0 or service.news.closing:
+                return Response(status_code=204)
+            await listener.wait(min(left, _LOOK_SECONDS))
+            if await http.is_disconnected():
+                return Response(status_code=204)
+    batch_id, coordinates, stored = lent
+    names, context = _names_and_context(stored)
+    body = batch_body(job_id, batch_id, names, coordinates.reshape(-1, len(names)), context)
+    return Response(body, media_type="application/json")
+
+
+@router.put(
+    "/{batch_id}",
+    status_code=204,
+    responses={200: {"model": Batch, "description": "With `next`: the next batch."}}
+    | WITH_BODY
+    | problems(
+        _404="There is no such job or batch.",
+        _409="The batch has another answer, or the job has ended.",
+    ),
+    openapi_extra={"requestBody": {"required": True, "content": {"application/json": _ANSWER}}},
+)
+async def answer_batch(
+    job_id: JobId,
+    batch_id: BatchId,
+    http: Request,
+    service: Service,
+    owner: Owner,
+    claim: Claim,
+    claims_next: Annotated[
+        bool, Query(alias="next", description="Then claim a batch, which saves a request.")
+    ] = False,
+) -> Response:
+    """The body is a callback's reply. The same answer twice is fine."""
+    body, stored = await read_body(http), False
+    while not stored:
+        loan = await service.store.loan(job_id, owner, batch_id)
+        try:
+            values = parse_reply(body, loan.rows, service.settings)
+            values, like = settle(values, _names_and_context(loan.request)[0], loan.like)
+        except ReplyError as error:
+            raise ProblemError(422, "invalid_answer", error.detail) from error
+        stored = await service.store.answer(
+            job_id,
+            owner,
+            batch_id,
+            digest=_digest(values),
+            entry=b"" if loan.points is None else entries.pack(loan.points, values),
+            like=like,
+            next_size=_next_size(loan, values, service.settings.max_body_bytes),
+            point_seconds=loan.seconds / loan.rows,
+        )
+    if claims_next:
+        return await claim_batch(job_id, http, service, owner, claim)
+    return Response(status_code=204)
+
+
+@router.delete("/{batch_id}", status_code=204, responses=NO_JOB | _ENDED)
+async def return_batch(job_id: JobId, batch_id: BatchId, service: Service, owner: Owner) -> None:
+    """Give up a lease, so that the batch is offered again at once."""
+    await service.store.give_back(job_id, owner, batch_id)
+
+
+@lru_cache(maxsize=32)
+def _names_and_context(stored: bytes) -> tuple[list[str], Any]:
+    request = JobRequest.restore(stored)
+    return [parameter.name for parameter in request.parameters or []], request.context
+
+
+def _digest(values: Values) -> str:
+    alive = values.take(values.log_density > -float("inf"))
+    parts = values.log_density, alive.derived, alive.latent_mean, alive.latent_sd
+    return hashlib.sha256(b"".join(part.tobytes() for part in parts)).hexdigest()[:16]
+
+
+def _next_size(loan: Loan, values: Values, max_bytes: int) -> int:
+    """Only finite answers count as work: a model often returns -Inf without computing."""
+    worked = max(1, int((values.log_density > -float("inf")).sum()))
+    in_time = worked * _TARGET_SECONDS / max(loan.seconds, 1e-3)
+    if loan.seconds < _TARGET_SECONDS / 10:  # a small batch measures the network, not the points
+        in_time = max(in_time, loan.batch_size)
+    fits = max_bytes / (_BYTES_PER_NUMBER * entries.width(0, values))
+    return max(1, int(min(in_time, fits, max(loan.batch_size, _GROWTH * loan.rows), MOST_POINTS)))

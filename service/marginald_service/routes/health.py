@@ -1,0 +1,82 @@
+"""Probes and metrics."""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from fastapi import APIRouter, Response
+from fastapi.responses import PlainTextResponse
+from prometheus_client import Metric, generate_latest
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily
+from prometheus_client.utils import floatToGoString
+
+from marginald_service.context import ALWAYS, Service, problems
+from marginald_service.problems import ProblemError
+from marginald_service.security import Owner
+from marginald_worker.contract.result import Documented
+from marginald_worker.store.front import Census
+from marginald_worker.store.script import LATENCY_BUCKETS
+
+router = APIRouter(tags=["operations"])
+
+
+class Health(Documented):
+    status: str = "ok"
+
+
+class Readiness(Health):
+    workers: int
+    queued: int
+    """Jobs that wait for a worker."""
+    running: int
+
+
+@router.get("/healthz")
+async def get_health() -> Health:
+    """The API process is alive."""
+    return Health()
+
+
+@router.get("/readyz", responses=problems(_503="Redis or all the workers are down."))
+async def get_readiness(service: Service) -> Readiness:
+    """Redis answers and a worker is alive."""
+    census = await service.store.census()
+    if not census.workers:
+        detail = "No worker is alive, so jobs would wait. Start one with `marginald worker`."
+        raise ProblemError(503, "no_worker", detail, {"Retry-After": "1"})
+    return Readiness(workers=census.workers, queued=census.queued, running=census.running)
+
+
+@router.get("/metrics", response_class=PlainTextResponse, responses=ALWAYS)
+async def get_metrics(service: Service, _: Owner) -> Response:
+    """For Prometheus. The figures are the whole deployment's, whichever API process is asked."""
+    text = generate_latest(_Metrics(await service.store.census()))
+    return Response(text, media_type="text/plain; version=0.0.4")
+
+
+@dataclass(frozen=True)
+class _Metrics:
+    census: Census
+
+    def collect(self) -> Iterator[Metric]:
+        census, counts = self.census, self.census.counts
+        for name, meaning, value in (
+            ("queue_depth", "Jobs that wait for a worker.", census.queued),
+            ("jobs_running", "Jobs that a worker holds.", census.running),
+            ("jobs_parked", "Pull jobs that wait for a client.", census.parked),
+            ("workers", "Worker processes that are alive.", census.workers),
+        ):
+            yield GaugeMetricFamily(f"marginald_{name}", meaning, value)
+        outcomes = CounterMetricFamily("marginald_jobs", "Jobs that have ended.", labels=["status"])
+        for status in ("succeeded", "failed", "cancelled"):
+            outcomes.add_metric([status], counts.get(status, 0))
+        yield outcomes
+        evaluations = counts.get("evaluations", 0)
+        yield CounterMetricFamily("marginald_evaluations", "Points evaluated.", evaluations)
+        totals = itertools.accumulate(counts.get(f"latency:{edge}", 0) for edge in LATENCY_BUCKETS)
+        yield HistogramMetricFamily(
+            "marginald_callback_latency_seconds",
+            "How long callbacks take to answer a request.",
+            list(zip(map(floatToGoString, LATENCY_BUCKETS), totals, strict=True)),
+            counts.get("latency_sum", 0),
+        )

@@ -1,0 +1,78 @@
+"""What an operator can set for `marginald serve`, beside the settings of its workers."""
+
+import ipaddress
+import os
+import re
+from pathlib import Path
+from typing import Literal, Self
+
+from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt, model_validator
+
+from marginald_worker.contract.limits import MIB
+from marginald_worker.settings import Words, WorkerSettings
+
+# Each worker holds about 100 MiB, so a large machine is filled only on request.
+_MOST_DEFAULT_WORKERS = 4
+_SHORTEST_PUBLIC_KEY = 16
+_KEY = re.compile(r"[!-~]+")
+_MAKE_A_KEY = 'Make one with: python3 -c "import secrets; print(secrets.token_urlsafe())"'
+
+
+class StartError(Exception):
+    """A command cannot start. The message names the cause and the remedy."""
+
+
+def is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host.lower().removesuffix(".") == "localhost"
+
+
+def _default_data_dir() -> Path:
+    return Path(os.environ.get("XDG_DATA_HOME") or Path.home() / ".local/share") / "marginald"
+
+
+class ServeSettings(WorkerSettings):
+    host: str = "127.0.0.1"
+    """The address to listen on. Any but loopback needs API keys."""
+    port: int = Field(8000, ge=0, le=65_535)
+    """The port to listen on; 0 takes a free one."""
+    workers: NonNegativeInt = Field(
+        default_factory=lambda: min(os.cpu_count() or 1, _MOST_DEFAULT_WORKERS)
+    )
+    """Worker processes; by default one for each core, up to 4. 0 is the API alone."""
+    api_keys: Words = Field((), repr=False)
+    """Keys that clients must give, with commas. Each sees only its own jobs and models."""
+    max_waiting_jobs: PositiveInt = 10_000
+    """Most jobs of one API key that have not ended."""
+    max_named_models: PositiveInt = 1000
+    """Most callbacks that one API key names."""
+    pull_lease_seconds: PositiveFloat = 30
+    """The least time for which a claimed batch is not offered again."""
+    data_dir: Path = Field(default_factory=_default_data_dir)
+    """The embedded server's folder; by default ~/.local/share/marginald."""
+    max_stored_bytes: PositiveInt = 4096 * MIB
+    """Memory of the embedded server. When it is full, new jobs are refused."""
+    fsync: Literal["everysec", "always"] = "everysec"
+    """How often the embedded server's data is forced to disk."""
+
+    @property
+    def callbacks_allowed(self) -> tuple[str, ...]:
+        """Someone who can reach a service on loopback can reach its neighbours anyway."""
+        return self.allow_callbacks or (("loopback", "private") if is_loopback(self.host) else ())
+
+    @model_validator(mode="after")
+    def _check_keys(self) -> Self:
+        if not all(_KEY.fullmatch(key) for key in self.api_keys):
+            raise ValueError(f"An API key is ASCII text with no spaces. {_MAKE_A_KEY}")
+        if (
+            is_loopback(self.host)
+            or min(map(len, self.api_keys), default=0) >= _SHORTEST_PUBLIC_KEY
+        ):
+            return self
+        raise ValueError(
+            f"Other machines can reach {self.host or 'that address'}, so it needs --api-keys "
+            f"(MARGINALD_API_KEYS), each of {_SHORTEST_PUBLIC_KEY} characters or more. "
+            + _MAKE_A_KEY
+        )

@@ -1,0 +1,86 @@
+"""The one parser of callbacks' and pull clients' answers."""
+
+import json
+from contextlib import suppress
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from marginald_worker.contract.columns import settle
+from marginald_worker.contract.limits import Limits
+from marginald_worker.contract.reply import ReplyError, parse_reply
+
+COLUMNS = st.lists(st.floats(allow_nan=False, max_value=1e308), min_size=1, max_size=8)
+KEYS = st.sampled_from(["log_density", "derived", "latents", "mean", "sd", "x"])
+ANY_JSON = st.recursive(
+    st.none() | st.booleans() | st.floats() | st.integers() | st.text(max_size=4),
+    lambda inner: st.lists(inner, max_size=3) | st.dictionaries(KEYS, inner, max_size=3),
+)
+SHAPES = [
+    lambda cells: {"log_density": cells},
+    lambda cells: cells,
+    lambda cells: {"log_density": [[cell] for cell in cells], "seconds": 0.1},
+    lambda cells: {"log_density": [cells]},
+    lambda cells: [{"log_density": cell} for cell in cells],
+    lambda cells: {"log_density": [str(cell) for cell in cells]},
+    lambda cells: [json.dumps({"log_density": cells})],
+]
+
+
+def parse(body, n):
+    return parse_reply(body if isinstance(body, bytes) else json.dumps(body).encode(), n, Limits())
+
+
+@given(COLUMNS, st.sampled_from(SHAPES), st.sampled_from(["utf-8", "utf-8-sig", "utf-16"]))
+def test_every_shape_gives_the_exact_values(values, shape, encoding):
+    assert (
+        parse(json.dumps(shape(values)).encode(encoding), len(values)).log_density.tolist()
+        == values
+    )
+
+
+@given(ANY_JSON | st.binary(max_size=30), st.integers(1, 3))
+def test_anything_else_is_read_or_refused_plainly(body, n):
+    with suppress(ReplyError):
+        values = parse(body, n)
+        assert {len(values.log_density), len(values.derived), len(values.latent_sd)} == {n}
+
+
+@pytest.mark.parametrize("word", ['"-Inf"', "-Infinity", "-inf", "-Inf", '"-inf"', "-1e999"])
+def test_spellings_of_minus_infinity(word):
+    assert parse(f"[1, {word}]".encode(), 2).log_density.tolist() == [1, -np.inf]
+
+
+@pytest.mark.parametrize("word", ["null", '"NA"', "NaN", "nan", '"NaN"', "NA", "{}"])
+def test_spellings_of_no_value(word):
+    assert np.isnan(parse(f"[1, {word}]".encode(), 2).log_density[1])
+
+
+def test_quantities_as_columns_or_records_and_in_any_order():
+    columns = {"log_density": [1, 2], "derived": {"a": [3, 4], "b": [True, False]}}
+    records = [
+        {"log_density": 1, "derived": {"b": 1, "a": 3}},
+        {"log_density": 2, "derived": {"a": 4, "b": 0}},
+    ]
+    first, like = settle(parse(columns, 2), ["x"], None)
+    second, _ = settle(parse(records, 2), ["x"], like)
+    assert first.derived.tolist() == second.derived.tolist() == [[3, 1], [4, 0]]
+    with pytest.raises(ReplyError, match="'a' is missing from this reply"):
+        settle(parse([1, 2], 2), ["x"], like)
+
+
+@pytest.mark.parametrize(
+    ("more", "words"),
+    [
+        ({"derived": {"x": [1]}}, "'x' is used twice"),
+        ({"latent": {}}, "Did you mean 'latents'"),
+        ({"latents": {"z": {"mean": [1]}}}, "needs both lists"),
+        ({"latents": {"z": {"mean": [1], "sd": [-1]}}}, "negative sd"),
+        ({"derived": {str(k): [1] for k in range(10_001)}}, "--max-latents"),
+    ],
+)
+def test_bad_quantities_are_named(more, words):
+    with pytest.raises(ReplyError, match=words):
+        settle(parse({"log_density": [0]} | more, 1), ["x"], None)

@@ -1,0 +1,1 @@
+"""Requests, batches, replies and results, and how they are read."""

@@ -1,0 +1,74 @@
+"""A job's state, as clients see it."""
+
+import json
+from datetime import UTC, datetime
+from typing import Any, Literal, Self
+
+from pydantic import Field
+
+from marginald_worker.contract.problem_details import ProblemDetails, is_absent
+from marginald_worker.contract.result import Documented, Summary
+
+Status = Literal["queued", "running", "succeeded", "failed", "cancelled"]
+Source = Literal["callback", "model", "pull"]
+
+
+class JobProgress(Documented):
+    stage: str
+    """For people. It is `parked` while a pull job waits for a client without a worker."""
+    evaluations: int
+    """Those stored so far, with any that `refine` took over."""
+    cdf_error: float | None
+
+
+class Delivery(Documented):
+    """What became of the webhook."""
+
+    status: Literal["pending", "delivered", "failed"] = "pending"
+    attempts: int = 0
+    detail: str | None = None
+    """Why the last attempt failed."""
+
+
+class Job(Documented):
+    id: str
+    status: Status
+    source: Source
+    model: str | None = None
+    label: str | None = None
+    seed: int
+    refines: str | None = None
+    """The job whose evaluations this one took over."""
+    created_at: datetime
+    started_at: datetime | None = None
+    ended_at: datetime | None = None
+    expires_at: datetime | None = None
+    progress: JobProgress
+    converged: bool | None = None
+    """Null until the job has succeeded."""
+    webhook: Delivery | None = Field(default=None, exclude_if=is_absent)
+    error: ProblemDetails | None = Field(default=None, exclude_if=is_absent)
+    """Only in a job that failed."""
+    summary: Summary | None = Field(default=None, exclude_if=is_absent)
+    """Only in a job that succeeded, and not in lists."""
+
+    @property
+    def ended(self) -> bool:
+        return self.ended_at is not None
+
+    @classmethod
+    def from_view(cls, view: list[bytes | None]) -> Self:
+        """From the names and values, in turn, that the store's script gives."""
+        pairs = zip(view[::2], view[1::2], strict=True)
+        fields: dict[str, Any] = {k.decode(): v.decode() for k, v in pairs if k and v}
+        for name in fields:
+            if name.endswith("_at"):
+                fields[name] = datetime.fromtimestamp(float(fields[name]) / 1000, UTC)
+            elif name in ("summary", "error", "delivery"):
+                fields[name] = json.loads(fields[name])
+        progress = JobProgress(
+            stage="parked" if "parked" in fields else fields["stage"],
+            evaluations=fields["evaluations"],
+            cdf_error=fields.get("cdf_error"),
+        )
+        return cls(**fields, progress=progress, webhook=fields.get("delivery"))

@@ -1,0 +1,220 @@
+"""The bodies that submit a job, refine one and register a model."""
+
+import json
+import math
+import secrets
+from collections.abc import Sequence
+from typing import Annotated, Any, Self
+
+from pydantic import AfterValidator, ConfigDict, Field, model_validator
+
+from marginald_worker.contract.endpoints import Callback, CallbackField, WebhookField
+from marginald_worker.contract.fields import (
+    LARGEST_EXACT_INTEGER,
+    Count,
+    Finite,
+    RequestError,
+    RequestModel,
+    Text,
+    Unboxed,
+    Whole,
+    naming,
+)
+from marginald_worker.contract.limits import Limits
+from marginald_worker.contract.methods import AdaptiveMethod, BoxMethod, Method
+from marginald_worker.contract.parameters import Parameter, Parameters, with_overrides
+from marginald_worker.contract.tolerant import is_empty
+from marginald_worker.inference.box.options import BoxOptions, check_options
+
+ADAPTIVE_EVALUATIONS = 200_000
+# A drawn seed fits R's integers, so that it prints and reads back exactly.
+_DRAWN_SEEDS = 2**31
+_YEAR = 365 * 86_400
+
+_EXAMPLE_PARAMETERS: Any = [{"name": "mu"}, {"name": "sigma", "lower": 0, "initial": 1}]
+_EXAMPLE_CALLBACK = "http://127.0.0.1:8100/log-density"
+
+
+def _strict_json(context: Any) -> Any:
+    try:
+        json.dumps(context, allow_nan=False)
+    except ValueError:
+        raise ValueError(
+            "It holds NaN or Infinity, which JSON cannot carry to a callback. Write them as text."
+        ) from None
+    return context
+
+
+Tolerance = Annotated[
+    float, Field(gt=0, lt=1, description="The worst CDF error wanted in any marginal."), Finite
+]
+Evaluations = Annotated[
+    Count | None, Field(description="A budget. It is 200,000 for `adaptive` if absent.")
+]
+Seconds = Annotated[
+    Annotated[float, Field(gt=0, le=_YEAR), Finite] | None,
+    Field(description="A budget of running time."),
+]
+Label = Annotated[Text | None, Field(max_length=1000, description="Free text, for your own use.")]
+Context = Annotated[
+    Any, AfterValidator(_strict_json), Field(description="Small JSON to send with every batch.")
+]
+
+
+class JobRequest(RequestModel):
+    """A posterior to solve. Give exactly one of `callback`, `model` and `pull`."""
+
+    model_config = ConfigDict(
+        json_schema_extra={
+            "examples": [
+                {"model": "eight-schools", "seed": 1},
+                {"model": "eight-schools", "method": {"name": "box", "points": 4096}, "seed": 1},
+                {"callback": _EXAMPLE_CALLBACK, "parameters": _EXAMPLE_PARAMETERS},
+                {"pull": True, "parameters": _EXAMPLE_PARAMETERS},
+            ]
+        }
+    )
+    free_text = ("label",)
+    verbatim = ("data", "context")
+
+    callback: CallbackField | None = Field(
+        default=None, description="The server that evaluates the log density, or just its URL."
+    )
+    model: Text | None = Field(default=None, max_length=200, description="A registered model.")
+    data: Any = Field(default=None, repr=False, description="The data of a registered model.")
+    pull: Annotated[bool, Unboxed] = Field(
+        default=False, description="The client fetches batches and sends the values back."
+    )
+    context: Context = Field(default=None, repr=False)
+    parameters: Parameters | None = Field(
+        default=None,
+        description="In the order of each point's coordinates. A registered model brings its own, "
+        "and those named here narrow their bounds, fix them or set their first guess.",
+    )
+    method: Method = Field(
+        default_factory=lambda: AdaptiveMethod(name="adaptive"),
+        description="A name, or an object with `name` and options. `adaptive` if absent.",
+    )
+    tolerance: Tolerance = 0.01
+    max_evaluations: Evaluations = None
+    max_seconds: Seconds = None
+    seed: Annotated[int, Field(ge=0, le=LARGEST_EXACT_INTEGER), Whole] | None = Field(
+        default=None,
+        description="The same request and seed give the same numbers. Drawn if absent.",
+    )
+    webhook: WebhookField | None = Field(
+        default=None, description="The server to send the job to when it ends, or just its URL."
+    )
+    label: Label = None
+
+    @model_validator(mode="after")
+    def _check_source(self) -> Self:
+        sources = [name for name in ("callback", "model", "pull") if getattr(self, name)]
+        if len(sources) != 1:
+            given = " and ".join(sources) or "none"
+            raise ValueError(f"Give exactly one of callback, model and pull; this has {given}.")
+        if self.model is None and not is_empty(self.data):
+            raise RequestError("data", "Only a registered model takes data. Send it as `context`.")
+        if self.model is None and self.parameters is None:
+            raise RequestError("parameters", 'List them, like [{"name": "sigma", "lower": 0}].')
+        return self
+
+    def admitted(self, limits: Limits, parameters: Sequence[Parameter] | None = None) -> Self:
+        """The request as it will run, with parameters, budget and seed all filled in.
+
+        `parameters` are a registered model's own. Raises `RequestError` if it cannot be run.
+        """
+        given = self.parameters or []
+        declared = given if parameters is None else with_overrides(parameters, given)
+        _check_problem(declared, self.callback, self.context, limits)
+        budget = self.max_evaluations or limits.max_evaluations
+        _check_limit("max_evaluations", budget, limits.max_evaluations, "max-evaluations")
+        if isinstance(self.method, BoxMethod):
+            _check_box(self.method.options(), declared, budget)
+        elif self.max_evaluations is None:
+            budget = min(budget, ADAPTIVE_EVALUATIONS)
+        seed = secrets.randbelow(_DRAWN_SEEDS) if self.seed is None else self.seed
+        filled = {"parameters": declared, "max_evaluations": budget, "seed": seed}
+        return self.model_copy(update=filled)
+
+
+class RefineRequest(RequestModel):
+    """What to change in going on from an ended job. What is absent stays as it was."""
+
+    model_config = ConfigDict(json_schema_extra={"examples": [{"tolerance": 0.003}, {}]})
+    free_text = ("label",)
+
+    tolerance: Tolerance | None = None
+    max_evaluations: Evaluations = None
+    max_seconds: Seconds = None
+    callback: CallbackField | None = Field(
+        default=None, description="Where the same log density is served now."
+    )
+    method: Method | None = Field(
+        default=None, description="Evaluations are reused wherever the points are the same."
+    )
+    webhook: WebhookField | None = None
+    label: Label = None
+
+    def applied_to(self, old: JobRequest) -> JobRequest:
+        changes = {name: value for name, value in self if value is not None}
+        if self.callback is not None:
+            if old.model is not None:
+                raise RequestError("callback", "The job used a registered model. Leave this out.")
+            changes["pull"] = False
+        if self.method is not None and self.method.name != old.method.name:
+            changes.setdefault("max_evaluations", None)  # each method has its own default
+        return old.model_copy(update=changes)
+
+
+class ModelRequest(RequestModel):
+    """A callback and its parameters, kept under a name for jobs to use as their `model`."""
+
+    model_config = ConfigDict(
+        json_schema_extra={
+            "examples": [{"callback": _EXAMPLE_CALLBACK, "parameters": _EXAMPLE_PARAMETERS}]
+        }
+    )
+    free_text = ("description",)
+    verbatim = ("context",)
+
+    callback: CallbackField
+    parameters: Parameters
+    context: Context = Field(default=None, repr=False)
+    description: Label = None
+
+    def check(self, limits: Limits) -> None:
+        _check_problem(self.parameters, self.callback, self.context, limits)
+
+
+def _check_problem(
+    parameters: Sequence[Parameter], callback: Callback | None, context: Any, limits: Limits
+) -> None:
+    _check_limit("parameters", len(parameters), limits.max_parameters, "max-parameters")
+    if all(parameter.fixed for parameter in parameters):
+        raise RequestError(
+            "parameters", "Every parameter is fixed. Give at least one a lower below its upper."
+        )
+    if callback is not None:
+        most = limits.max_concurrency
+        _check_limit("callback.concurrency", callback.concurrency, most, "max-concurrency")
+    if context is not None:
+        size = len(json.dumps(context, ensure_ascii=False, separators=(",", ":")).encode())
+        _check_limit("context", size, limits.max_context_bytes, "max-context-bytes")
+
+
+def _check_limit(field: str, amount: int, limit: int, flag: str) -> None:
+    if amount > limit:
+        raise RequestError(
+            field,
+            f"{amount:,} is above the limit of {limit:,}. Use less, or ask the service's operator "
+            f"to raise --{flag}.",
+        )
+
+
+def _check_box(options: BoxOptions, parameters: Sequence[Parameter], budget: int) -> None:
+    free = [parameter for parameter in parameters if not parameter.fixed]
+    lower = [-math.inf if parameter.lower is None else parameter.lower for parameter in free]
+    upper = [math.inf if parameter.upper is None else parameter.upper for parameter in free]
+    with naming("method"):
+        check_options(options, [parameter.name for parameter in free], lower, upper, budget)

@@ -1,0 +1,157 @@
+"""A job's result, as clients see it."""
+
+from collections.abc import Sequence
+from typing import Annotated, Any, Self
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, Field
+
+from marginald_worker.inference import estimate
+from marginald_worker.inference.estimate import AdvisoryCode, BlockingCode, Estimate
+from marginald_worker.inference.table import highest_density_region, mode_of, quantiles_at
+
+QUANTILE_LEVELS = (0.025, 0.25, 0.5, 0.75, 0.975)
+HDI_LEVEL = 0.95
+
+Interval = Annotated[Sequence[float], Field(min_length=2, max_length=2)]
+
+
+class Documented(BaseModel):
+    # A NaN would be stored as null, and the job could then never be read back.
+    model_config = ConfigDict(use_attribute_docstrings=True, allow_inf_nan=False)
+
+
+class MarginalSummary(Documented):
+    name: str
+    mean: float | None
+    """Null where the tails are too heavy for it."""
+    sd: float | None
+    """Null where the tails are too heavy for it."""
+    mode: float
+    cdf_error: float | None
+    """A 95% bound on the worst error of this marginal's CDF."""
+    quantiles: dict[str, float]
+    """Keyed by probability."""
+    hdi: Sequence[Interval]
+    """The 95% highest-density region, in several pieces if need be."""
+
+    @classmethod
+    def of(cls, marginal: estimate.Marginal) -> Self:
+        quantiles = quantiles_at(marginal.table, np.array(QUANTILE_LEVELS)).tolist()
+        return cls(
+            name=marginal.name,
+            mean=marginal.mean,
+            sd=marginal.sd,
+            mode=mode_of(marginal.table),
+            cdf_error=marginal.cdf_error,
+            quantiles=dict(zip(map(str, QUANTILE_LEVELS), quantiles, strict=True)),
+            hdi=highest_density_region(marginal.table, HDI_LEVEL),
+        )
+
+
+class Marginal(MarginalSummary):
+    x: list[float]
+    """Rises strictly, and is dense enough to interpolate linearly."""
+    density: list[float]
+    cdf: list[float]
+
+
+class Evidence(Documented):
+    value: float
+    """The log of the density's integral over the parameters that are not fixed."""
+    error: float | None
+    """A standard error."""
+
+
+class Correlation(Documented):
+    names: list[str]
+    matrix: list[list[float]]
+
+
+class ResultWarning(Documented):
+    code: AdvisoryCode | BlockingCode
+    parameter: str | None
+    message: str
+    blocking: bool
+    """Whether it keeps the result from being converged."""
+
+
+class DrawsInfo(Documented):
+    names: list[str]
+    count: int
+    """The rows of `draws.csv`."""
+    effective: float
+    """How many independent draws they are worth."""
+
+
+class Checked(Documented):
+    evaluations: int
+    cdf_error: float
+
+
+class _Findings(Documented):
+    converged: bool
+    """`cdf_error` is within `tolerance`, and no blocking warning stands."""
+    cdf_error: float | None
+    """A 95% bound on the worst CDF error over all that is reported; null if it is not known."""
+    tolerance: float
+    evaluations: int
+    seed: int
+    log_evidence: Evidence
+    warnings: list[ResultWarning]
+    fixed: dict[str, float]
+    mode: dict[str, float]
+    """The highest point seen."""
+    correlation: Correlation
+    draws: DrawsInfo
+    history: list[Checked]
+    """The error bound at each check."""
+    method: dict[str, Any] = Field(description="What was done: `name`, and the method's own facts.")
+
+
+class Summary(_Findings):
+    """A result without its tables."""
+
+    marginals: list[MarginalSummary]
+    derived: list[MarginalSummary]
+    latents: list[MarginalSummary]
+
+    @property
+    def everything(self) -> list[MarginalSummary]:
+        return [*self.marginals, *self.derived, *self.latents]
+
+    @classmethod
+    def of(cls, found: Estimate, tolerance: float, seed: int, fixed: dict[str, float]) -> Self:
+        names = [marginal.name for marginal in found.marginals]
+        return cls(
+            converged=found.converged,
+            cdf_error=found.cdf_error,
+            tolerance=tolerance,
+            evaluations=found.evaluations,
+            seed=seed,
+            log_evidence=Evidence(value=found.log_evidence, error=found.log_evidence_error),
+            warnings=[
+                ResultWarning(**vars(notice), blocking=notice.blocking)
+                for notice in sorted(found.warnings, key=lambda notice: not notice.blocking)
+            ],
+            fixed=fixed,
+            mode=dict(zip(names, found.mode.tolist(), strict=True)),
+            correlation=Correlation(names=names, matrix=found.correlation.tolist()),
+            draws=DrawsInfo(
+                names=list(found.draws.names),
+                count=len(found.draws.values),
+                effective=round(found.draws.effective, 1),
+            ),
+            history=[Checked(evaluations=count, cdf_error=error) for count, error in found.history],
+            method=dict(found.method),
+            marginals=[MarginalSummary.of(marginal) for marginal in found.marginals],
+            derived=[MarginalSummary.of(marginal) for marginal in found.derived],
+            latents=[MarginalSummary.of(marginal) for marginal in found.latents],
+        )
+
+
+class Result(_Findings):
+    marginals: list[Marginal]
+    """One for each parameter that is not fixed."""
+    derived: list[Marginal]
+    latents: list[Marginal]

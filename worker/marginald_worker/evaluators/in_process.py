@@ -1,0 +1,129 @@
+"""Evaluate a registered model inside the worker."""
+
+import time
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from marginald_worker.errors import JobError
+from marginald_worker.evaluators.source import Checkpoint, Keep
+from marginald_worker.inference.problem import Array, Values, describe
+from marginald_worker.models.model import BoundModel
+from marginald_worker.models.plugins import crash
+
+# A batch cannot be interrupted, so this is how soon a job notices that it was cancelled.
+_BATCH_SECONDS = 0.25
+# One quick batch says little: a model may return early where its density is zero.
+_GROWTH = 8
+_MOST_POINTS = 8192
+# 8 MiB of answers in one batch, however many latents there are.
+_MOST_NUMBERS = 2**20
+
+
+class InProcessSource:
+    def __init__(self, model: BoundModel) -> None:
+        self._model = model
+        self._batch_size = 1
+        self._names: tuple[tuple[str, ...], tuple[str, ...]] | None = None
+
+    def evaluate(self, points: Array, keep: Keep, checkpoint: Checkpoint) -> None:
+        start = 0
+        while start < len(points):
+            checkpoint()
+            rows = slice(start, min(start + self._batch_size, len(points)))
+            began = time.perf_counter()
+            values = self._answer(points[rows])
+            self._resize(values, time.perf_counter() - began)
+            keep(rows, values)
+            start = rows.stop
+
+    def close(self) -> None:
+        """Nothing is held open."""
+
+    def _resize(self, values: Values, seconds: float) -> None:
+        width = 1 + len(values.derived_names) + 2 * len(values.latent_names)
+        in_time = len(values) * _BATCH_SECONDS / max(seconds, 1e-9)
+        limits = (in_time, _GROWTH * self._batch_size, _MOST_POINTS, _MOST_NUMBERS / width)
+        self._batch_size = max(1, int(min(limits)))
+
+    def _answer(self, points: Array) -> Values:
+        try:
+            # Far-out points overflow; the result says so if that gives NaN. The copy lets a
+            # model write to its argument.
+            with np.errstate(all="ignore"):
+                reply = self._model.log_density(np.array(points, order="C"))
+            values = self._read(reply, len(points))
+        except JobError:
+            raise
+        except (Exception, SystemExit) as error:
+            raise crash(error, f"on a batch that starts at {self._describe(points[0])}") from error
+        self._check_latents(points, values)
+        return values
+
+    def _read(self, reply: Any, n: int) -> Values:
+        if not isinstance(reply, Mapping):
+            reply = {"log_density": reply}
+        if "log_density" not in reply or reply.keys() - {"log_density", "derived", "latents"}:
+            raise _wrong(f"the keys {list(reply)[:5]}", "log_density, derived and latents")
+        derived, latents = reply.get("derived") or {}, reply.get("latents") or {}
+        if not isinstance(derived, Mapping) or not isinstance(latents, Mapping):
+            raise _wrong("`derived` or `latents` without names", "a dict, keyed by name")
+        for name, latent in latents.items():
+            if not isinstance(latent, Mapping) or latent.keys() != {"mean", "sd"}:
+                raise _wrong(f"a malformed latent {name!r}", "a dict of `mean` and `sd`")
+        derived_names, latent_names = self._agreed_names(tuple(derived), tuple(latents))
+        return Values(
+            _column(reply["log_density"], n, "log_density"),
+            _columns({name: derived[name] for name in derived_names}, n),
+            _columns({f"the mean of {name}": latents[name]["mean"] for name in latent_names}, n),
+            _columns({f"the sd of {name}": latents[name]["sd"] for name in latent_names}, n),
+            derived_names,
+            latent_names,
+        )
+
+    def _agreed_names(
+        self, derived: tuple[str, ...], latents: tuple[str, ...]
+    ) -> tuple[tuple[str, ...], tuple[str, ...]]:
+        """The names of the first batch, in its order."""
+        if self._names is None:
+            seen = {parameter["name"] for parameter in self._model.parameters}
+            for name in derived + latents:
+                if not isinstance(name, str) or name in seen:
+                    raise _wrong(f"the name {name!r}", "names that are text, each used once")
+                seen.add(name)
+            self._names = derived, latents
+        if changed := (set(derived) ^ set(self._names[0])) | (set(latents) ^ set(self._names[1])):
+            raise _wrong(f"{changed.pop()!r} for some batches only", "the same names every time")
+        return self._names
+
+    def _check_latents(self, points: Array, values: Values) -> None:
+        sound = np.isfinite(values.latent_mean + values.latent_sd) & (values.latent_sd >= 0)
+        if (bad := ~sound & np.isfinite(values.log_density)[:, None]).any():
+            row, j = np.argwhere(bad)[0]
+            raise _wrong(
+                f"mean {values.latent_mean[row, j]} and sd {values.latent_sd[row, j]} for "
+                f"{values.latent_names[j]!r} at {self._describe(points[row])}",
+                "finite numbers, and no negative sd, wherever the density is not zero",
+            )
+
+    def _describe(self, point: Array) -> str:
+        return describe([parameter["name"] for parameter in self._model.parameters], point)
+
+
+def _wrong(returned: str, wanted: str) -> JobError:
+    return JobError("model_error", f"The model returned {returned}. It should return {wanted}.")
+
+
+def _column(value: Any, n: int, what: str) -> Array:
+    array = np.asarray(value)
+    if array.dtype.kind not in "fiub":
+        raise _wrong(f"{repr(value)[:80]} for {what}", "real numbers")
+    if array.shape != (n,):
+        raise _wrong(f"shape {array.shape} for {what}", f"one value for each point: shape ({n},)")
+    return array.astype(np.float64)
+
+
+def _columns(named: Mapping[str, Any], n: int) -> Array:
+    columns = [_column(value, n, what) for what, value in named.items()]
+    return np.column_stack(columns) if columns else np.empty((n, 0))

@@ -1,0 +1,83 @@
+"""Reasons to distrust an estimate whose error bound looks fine."""
+
+import numpy as np
+
+from marginald_worker.errors import JobError
+from marginald_worker.inference.adaptive.proposal import Proposal
+from marginald_worker.inference.adaptive.sample import Sample
+from marginald_worker.inference.estimate import Notice
+from marginald_worker.inference.locate.survey import Survey
+from marginald_worker.inference.problem import Array
+from marginald_worker.inference.target import Target
+
+# Above this Pareto shape, a sample understates its own error (Vehtari and others 2024).
+_HEAVIEST_SHAPE = 0.7
+# Weights within this factor of their mean are harmless, whatever their shape.
+_HARMLESS = 20.0
+# No proper posterior is this many times wider than its own mode.
+_RUNAWAY = 1e8
+# Of the way from the median to the last value that floating point can hold.
+_OUTERMOST = 0.85
+
+
+def pareto_shape(log_weight: Array) -> float:
+    """Hill's estimate, from the largest of the weights."""
+    largest = np.sort(log_weight[np.isfinite(log_weight)])[::-1]
+    tail = int(min(len(largest) / 5, 3 * np.sqrt(len(largest))))
+    return float(np.mean(largest[:tail] - largest[tail])) if tail else np.inf
+
+
+def uneven_weights(sample: Sample) -> list[Notice]:
+    weight = np.exp(sample.log_weight - sample.log_evidence)
+    effective, shape = 1 / (weight @ weight), pareto_shape(sample.log_weight)
+    if shape <= _HEAVIEST_SHAPE or (weight.max() * effective < _HARMLESS and effective > _HARMLESS):
+        return []
+    message = (
+        f"A few points carry the estimate: {len(weight):,} are worth about {effective:,.0f}, and "
+        "their weights have a heavy tail. The posterior may have a funnel, a thin curved ridge or "
+        "very heavy tails. Reparametrise it (a non-centred hierarchy helps most), or use MCMC."
+    )
+    return [Notice("uneven_weights", message)]
+
+
+def unfinished_search(survey: Survey) -> list[Notice]:
+    if not survey.unfinished:
+        return []
+    message = (
+        f"After {survey.climbs} climbs, new modes were still turning up, so the error cannot be "
+        'bounded. Narrow the bounds, or raise the option `starts` of the method "adaptive".'
+    )
+    return [Notice("tolerance_not_met", message)]
+
+
+def check_proper(proposal: Proposal, survey: Survey) -> None:
+    """Raise if the mass has led the proposal ever further out."""
+    axes = np.eye(proposal.dimension)
+    at_modes = np.max([np.linalg.norm(mode.root, axis=1) for mode in survey.modes], axis=0)
+    widths = [
+        np.ptp(chart.from_normal(np.vstack([axes, -axes])), axis=0) for chart in proposal.charts
+    ]
+    growth = np.max(widths, axis=0) / at_modes
+    if growth.max() > _RUNAWAY:
+        name = survey.target.density.problem.names[int(np.argmax(growth))]
+        raise JobError(
+            "improper_posterior",
+            f"The posterior is improper, or too nearly so to compute: the further out {name} is "
+            "followed, the more mass there is. Give it a proper prior, or bounds.",
+        )
+
+
+def check_room(sample: Sample, target: Target) -> None:
+    """Raise if mass runs up to where floating point ends, so that more must lie beyond."""
+    weight, problem = np.exp(sample.log_weight - sample.log_evidence), target.density.problem
+    for name, axis, u in zip(problem.names, target.space.axes, sample.u.T, strict=True):
+        middle = np.quantile(u, 0.5, weights=weight, method="inverted_cdf")
+        for limit in (axis.low, axis.high):
+            outermost = (u - middle) / (limit - middle) > _OUTERMOST
+            if not axis.is_wall(limit) and weight @ outermost > 2 * problem.tolerance:
+                raise JobError(
+                    "improper_posterior",
+                    f"The posterior is improper, or too nearly so to compute: the mass of {name} "
+                    "goes on as far as floating point does. Give it a proper prior or narrower "
+                    "bounds, or work with its logarithm.",
+                )

@@ -1,0 +1,34 @@
+"""Run several searches side by side, so that their points travel in one batch."""
+
+from collections.abc import Callable, Generator, Sequence
+from typing import TypeVar
+
+import numpy as np
+
+from marginald_worker.inference.problem import Array
+
+T = TypeVar("T")
+Search = Generator[Array, Array, T]
+"""Yields (n, d) points, is sent their heights, and returns what it found."""
+
+
+def run(search: Search[T], evaluate: Callable[[Array], Array]) -> T:
+    return run_together([search], evaluate)[0]
+
+
+def run_together(searches: Sequence[Search[T]], evaluate: Callable[[Array], Array]) -> list[T]:
+    found: dict[int, T] = {}
+    answers: dict[int, Array | None] = dict.fromkeys(range(len(searches)))
+    while True:
+        asked = {}
+        for index, heights in answers.items():
+            try:
+                search = searches[index]
+                asked[index] = next(search) if heights is None else search.send(heights)
+            except StopIteration as end:
+                found[index] = end.value
+        if not asked:
+            return [found[index] for index in range(len(searches))]
+        ends = np.cumsum([len(points) for points in asked.values()])
+        parts = np.split(evaluate(np.concatenate(list(asked.values()))), ends[:-1])
+        answers = dict(zip(asked, parts, strict=True))

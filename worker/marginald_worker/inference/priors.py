@@ -1,0 +1,130 @@
+"""Priors of the f-ANOVA and of registered models, each as a log density up to a constant."""
+
+import math
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from marginald_worker.inference.problem import Array
+
+
+@dataclass(frozen=True, kw_only=True)
+class UniformPrior:
+    family: Literal["uniform"] = "uniform"
+
+    def log_kernel(self, x: Array) -> Array:
+        return np.zeros_like(x)
+
+
+@dataclass(frozen=True, kw_only=True)
+class NormalPrior:
+    family: Literal["normal"] = "normal"
+    mean: float = 0.0
+    sd: float
+
+    def log_kernel(self, x: Array) -> Array:
+        return -0.5 * ((x - self.mean) / self.sd) ** 2
+
+
+@dataclass(frozen=True, kw_only=True)
+class StudentPrior:
+    family: Literal["student_t"] = "student_t"
+    df: float
+    location: float = 0.0
+    scale: float
+
+    def log_kernel(self, x: Array) -> Array:
+        return -(self.df + 1) / 2 * np.log1p(((x - self.location) / self.scale) ** 2 / self.df)
+
+
+@dataclass(frozen=True, kw_only=True)
+class CauchyPrior:
+    family: Literal["cauchy"] = "cauchy"
+    location: float = 0.0
+    scale: float
+
+    def log_kernel(self, x: Array) -> Array:
+        return -np.log1p(((x - self.location) / self.scale) ** 2)
+
+
+@dataclass(frozen=True, kw_only=True)
+class LognormalPrior:
+    family: Literal["lognormal"] = "lognormal"
+    meanlog: float = 0.0
+    sdlog: float
+
+    def log_kernel(self, x: Array) -> Array:
+        return -np.log(x) - 0.5 * ((np.log(x) - self.meanlog) / self.sdlog) ** 2
+
+
+@dataclass(frozen=True, kw_only=True)
+class ExponentialPrior:
+    family: Literal["exponential"] = "exponential"
+    rate: float
+
+    def log_kernel(self, x: Array) -> Array:
+        return -self.rate * x
+
+
+@dataclass(frozen=True, kw_only=True)
+class GammaPrior:
+    family: Literal["gamma"] = "gamma"
+    shape: float
+    rate: float
+
+    def log_kernel(self, x: Array) -> Array:
+        return (self.shape - 1) * np.log(x) - self.rate * x
+
+
+@dataclass(frozen=True, kw_only=True)
+class InverseGammaPrior:
+    family: Literal["inverse_gamma"] = "inverse_gamma"
+    shape: float
+    scale: float
+
+    def log_kernel(self, x: Array) -> Array:
+        return -(self.shape + 1) * np.log(x) - self.scale / x
+
+
+@dataclass(frozen=True, kw_only=True)
+class BetaPrior:
+    family: Literal["beta"] = "beta"
+    shape1: float
+    shape2: float
+
+    def log_kernel(self, x: Array) -> Array:
+        return (self.shape1 - 1) * np.log(x) + (self.shape2 - 1) * np.log1p(-x)
+
+
+Prior = (
+    UniformPrior
+    | NormalPrior
+    | StudentPrior
+    | CauchyPrior
+    | LognormalPrior
+    | ExponentialPrior
+    | GammaPrior
+    | InverseGammaPrior
+    | BetaPrior
+)
+
+_OF_ANY_SIGN = ("mean", "location", "meanlog")
+
+
+def check_prior(prior: Prior, name: str, lower: float, upper: float) -> None:
+    """Raise ValueError unless the prior is well formed and positive between the bounds."""
+    subject = f"The {prior.family} prior of {name!r}"
+    for field, value in vars(prior).items():
+        if field == "family":
+            continue
+        if not math.isfinite(value):
+            raise ValueError(f"{subject} needs a finite `{field}`, not {value}.")
+        if value <= 0 and field not in _OF_ANY_SIGN:
+            raise ValueError(f"{subject} needs a positive `{field}`, not {value:g}.")
+    if isinstance(prior, BetaPrior) and (lower < 0 or upper > 1):
+        raise ValueError(f"{subject} lives between 0 and 1. Declare bounds within that range.")
+    if lower < 0 and isinstance(
+        prior, LognormalPrior | ExponentialPrior | GammaPrior | InverseGammaPrior
+    ):
+        raise ValueError(f"{subject} lives above 0. Declare a `lower` bound of 0 or more.")

@@ -1,0 +1,72 @@
+"""The log density in the mapped space, with a record of every point that was paid for."""
+
+import numpy as np
+
+from marginald_worker.inference.density import Density
+from marginald_worker.inference.problem import Array, Values
+from marginald_worker.inference.space import Space
+
+# A value that several scattered points share, this far below the best, is a model's way of
+# writing zero density, such as -1e10.
+_STAND_IN_DEPTH = 500.0
+_STAND_IN_REPEATS = 3
+
+
+class Target:
+    """Maps (n, d) points of the mapped space to their heights, (n,).
+
+    A height is the log density plus, if `jacobian` is set, the log Jacobian of the map.
+    """
+
+    def __init__(self, density: Density, jacobian: bool = True) -> None:
+        problem = density.problem
+        self.density = density
+        self.space = Space(problem.lower, problem.upper, problem.initial)
+        self.dimension = problem.dimension
+        self._jacobian = jacobian
+        self._points: list[Array] = [np.empty((0, self.dimension))]
+        self._log_densities: list[Array] = [np.empty(0)]
+        self._stand_ins: Array = np.empty(0)
+
+    def __call__(self, u: Array) -> Array:
+        return self.evaluate(u)[0]
+
+    def evaluate(self, u: Array, scattered: bool = False) -> tuple[Array, Values | None]:
+        """The heights, and the model's answers at those of the points that the space holds.
+
+        `scattered` says that the points differ in every coordinate, so ties are no accident.
+        """
+        heights = np.full(len(u), -np.inf)
+        inside = self.space.holds(u)
+        if not inside.any():
+            return heights, None
+        values = self.density(self.space.natural(u[inside]))
+        if scattered:
+            self._learn_stand_ins(values.log_density)
+        self._points.append(u[inside])
+        self._log_densities.append(values.log_density)
+        heights[inside] = self._heights(u[inside], values.log_density)
+        return heights, values
+
+    def expect(self, u: Array) -> None:
+        """Some later call will be for these points."""
+        self.density.expect(self.space.natural(u[self.space.holds(u)]))
+
+    def seen(self) -> tuple[Array, Array]:
+        """Every point so far, and its height."""
+        points = np.concatenate(self._points)
+        return points, self._heights(points, np.concatenate(self._log_densities))
+
+    def log_densities(self) -> Array:
+        """The model's own values at the points of `seen`."""
+        return np.concatenate(self._log_densities)
+
+    def _heights(self, u: Array, log_density: Array) -> Array:
+        heights = np.where(np.isin(log_density, self._stand_ins), -np.inf, log_density)
+        return heights + self.space.log_jacobian(u) if self._jacobian else heights
+
+    def _learn_stand_ins(self, log_density: Array) -> None:
+        values, counts = np.unique(log_density, return_counts=True)
+        deep = values < self.density.best_log_density - _STAND_IN_DEPTH
+        found = values[deep & (counts >= _STAND_IN_REPEATS)]
+        self._stand_ins = np.union1d(self._stand_ins, found)

@@ -1,0 +1,119 @@
+"""Gaussian process regression: its hyperparameters, with predictions as latents."""
+
+from typing import Annotated, Any, Literal, get_args
+
+import numpy as np
+from pydantic import Field
+
+from marginald_worker.contract.fields import Listed, RequestModel, Text, one_of
+from marginald_worker.contract.tolerant import is_empty
+from marginald_worker.inference.priors import LognormalPrior
+from marginald_worker.inference.problem import Array
+from marginald_worker.models.model import BoundModel, DataError, Model
+from marginald_worker.models.priors import Priors, Unknown, posterior
+from marginald_worker.models.table import Table, TableField, read_data, spread_of
+
+Kernel = Literal["matern52", "matern32", "squared_exponential"]
+
+# Each evaluation costs the cube of the rows.
+_MOST_ROWS = 1000
+_MOST_PREDICTIONS = 1000
+_MOST_INPUTS = 20
+_JITTER = 1e-10
+
+
+class GaussianProcessData(RequestModel):
+    """A row for each observation."""
+
+    verbatim = ("table", "predict")
+
+    table: TableField
+    response: Text = "y"
+    inputs: Annotated[list[Text], Listed] | None = Field(
+        default=None, description="All other columns if absent."
+    )
+    kernel: Annotated[Kernel, one_of(get_args(Kernel))] = "matern52"
+    predict: TableField = Field(
+        default=None, description="Inputs at which to give the function, as latents f[1], f[2], ..."
+    )
+    priors: Priors = Field(default_factory=dict)
+
+
+def _bind(given: Any) -> BoundModel:
+    data = read_data(GaussianProcessData, given)
+    table = Table(data.table, "data.table", _MOST_ROWS)
+    y = table.numbers(data.response)
+    names = data.inputs or [name for name in table.names if name != data.response]
+    if not 0 < len(names) <= _MOST_INPUTS:
+        raise DataError("data.inputs", f"Give 1 to {_MOST_INPUTS} inputs, not {len(names):,}.")
+    x = np.column_stack([table.numbers(name) for name in names])
+    new = x[:0]
+    if not is_empty(data.predict):
+        wanted = Table(data.predict, "data.predict", _MOST_PREDICTIONS)
+        new = np.column_stack([wanted.numbers(name) for name in names])
+
+    def likelihood(points: Array) -> dict[str, Any]:
+        answers = np.array([_conditioned(data.kernel, x, y - y.mean(), new, p) for p in points])
+        mean, sd = np.hsplit(answers[:, 1:], 2)
+        latents = {
+            f"f[{k + 1}]": {"mean": y.mean() + mean[:, k], "sd": sd[:, k]} for k in range(len(new))
+        }
+        return {"log_density": answers[:, 0], "latents": latents}
+
+    medians = {"amplitude": spread_of(y), "noise": spread_of(y) / 3}
+    lengths = [
+        (f"length[{name}]", spread_of(column)) for name, column in zip(names, x.T, strict=True)
+    ]
+    unknowns = [
+        Unknown(name, LognormalPrior(meanlog=np.log(median), sdlog=1), median, positive=True)
+        for name, median in [*medians.items(), *lengths]
+    ]
+    return posterior(unknowns, data.priors, likelihood)
+
+
+def _conditioned(kernel: Kernel, x: Array, y: Array, new: Array, point: Array) -> Array:
+    """The log marginal likelihood, then the predictions' means, then their sds."""
+    from scipy import linalg, spatial  # the API binds models and never evaluates them
+
+    amplitude, noise, lengths = point[0], point[1], point[2:]
+    distances = spatial.distance.cdist(x / lengths, np.vstack([x, new]) / lengths)
+    own, cross = np.hsplit(amplitude**2 * _correlation(kernel, distances), [len(x)])
+    own[np.diag_indices(len(x))] += noise**2 + _JITTER * amplitude**2
+    try:
+        factor = linalg.cholesky(own, lower=True)
+    except ValueError:  # only where the arithmetic overflows, far from any mass
+        return np.append(-np.inf, np.zeros(2 * len(new)))
+    solved = linalg.solve_triangular(factor, np.column_stack([y, cross]), lower=True)
+    residual, gain = solved[:, 0], solved[:, 1:]
+    log_likelihood = -residual @ residual / 2 - np.log(np.sqrt(2 * np.pi) * np.diag(factor)).sum()
+    variance = (amplitude**2 - (gain**2).sum(axis=0)).clip(min=0)
+    return np.hstack([log_likelihood, residual @ gain, np.sqrt(variance)])
+
+
+def _correlation(kernel: Kernel, distance: Array) -> Array:
+    if kernel == "squared_exponential":
+        return np.exp(-(distance**2) / 2)
+    r = np.sqrt(3 if kernel == "matern32" else 5) * distance
+    return np.asarray((1 + r + (kernel == "matern52") * r**2 / 3) * np.exp(-r))
+
+
+GAUSSIAN_PROCESS = Model(
+    "gaussian-process",
+    "Regression on a smooth function about the response's mean, with normal noise.",
+    _bind,
+    {
+        "amplitude": "log-normal with median sd(response) and sdlog 1",
+        "noise": "log-normal with median sd(response) / 3 and sdlog 1",
+        "length[input]": "log-normal with median sd(input) and sdlog 1",
+    },
+    GaussianProcessData.model_json_schema(),
+    # Treloar (1974): the rate of an enzyme's reaction in cells treated with puromycin.
+    {
+        "response": "rate",
+        "table": {
+            "concentration": [0.02, 0.02, 0.06, 0.06, 0.11, 0.11, 0.22, 0.22, 0.56, 0.56, 1.1, 1.1],
+            "rate": [76, 47, 97, 107, 123, 139, 159, 152, 191, 201, 207, 200],
+        },
+        "predict": {"concentration": [0.04, 0.4, 0.8]},
+    },
+)

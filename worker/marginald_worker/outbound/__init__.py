@@ -1,0 +1,1 @@
+"""The one guarded HTTP client, through which callbacks and webhooks are reached."""

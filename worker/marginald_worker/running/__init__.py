@@ -1,0 +1,1 @@
+"""Claim a job, run it, keep its journal, and report its end."""

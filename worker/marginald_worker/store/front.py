@@ -1,0 +1,199 @@
+"""The store as the API sees it. Another owner's job does not exist."""
+
+import itertools
+import secrets
+from collections.abc import AsyncIterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from redis import asyncio as redis
+
+from marginald_worker.contract.job import Delivery, Job
+from marginald_worker.contract.request import JobRequest, ModelRequest
+from marginald_worker.inference.estimate import Table
+from marginald_worker.inference.problem import Array, Values
+from marginald_worker.store import entries, tables
+from marginald_worker.store.script import (
+    CONNECTION,
+    NEWS_FOR_CLIENTS,
+    SOURCE,
+    Argument,
+    milliseconds,
+    translating_errors,
+)
+
+_MOST_CONNECTIONS = 32
+_FIELDS_AT_ONCE = 500
+
+
+@dataclass(frozen=True)
+class Submission:
+    """`model` is the name that the request gave. `idempotency` holds digests of a key and body."""
+
+    request: JobRequest
+    model: str | None = None
+    refines: str = ""
+    idempotency: tuple[str, str] = ("", "")
+
+
+@dataclass(frozen=True)
+class Census:
+    queued: int
+    running: int
+    parked: int
+    workers: int
+    counts: dict[str, float]
+
+
+@dataclass(frozen=True)
+class Loan:
+    """A claimed batch. It has no `points` once it has been answered."""
+
+    rows: int
+    points: Array | None
+    seconds: float
+    batch_size: int
+    like: Values | None
+    request: bytes
+
+
+class Front:
+    """Every method may raise `UnavailableError`, or `RefusedError` with the script's reason."""
+
+    def __init__(self, redis_url: str) -> None:
+        pool = redis.BlockingConnectionPool.from_url(
+            redis_url, max_connections=_MOST_CONNECTIONS, **CONNECTION
+        )
+        self._redis = redis.Redis.from_pool(pool)
+        self._script = self._redis.register_script(SOURCE)
+
+    async def close(self) -> None:
+        await self._redis.aclose()
+
+    async def news(self) -> AsyncIterator[tuple[str, str]]:
+        """Pairs of a kind and a job's id. The first has no id, and says that listening began."""
+        with translating_errors():
+            async with self._redis.pubsub() as channel:
+                await channel.subscribe(NEWS_FOR_CLIENTS)
+                while True:
+                    message = await channel.get_message(timeout=5)
+                    if message is None:
+                        await channel.ping()
+                    elif message["type"] == "subscribe":
+                        yield "", ""
+                    elif message["type"] == "message":
+                        kind, _, job_id = message["data"].decode().partition(" ")
+                        yield kind, job_id
+
+    async def submit(
+        self, owner: str, submission: Submission, most_waiting: int, retention_seconds: float
+    ) -> Job:
+        request = submission.request
+        fields: dict[str, Any] = {
+            "request": request.stored(),
+            "source": "model" if submission.model else "pull" if request.pull else "callback",
+            "model": submission.model,
+            "seed": request.seed,
+            "label": request.label,
+            "delivery": request.webhook and Delivery().model_dump_json(),
+            "retention": milliseconds(retention_seconds),
+        }
+        pairs = itertools.chain.from_iterable(p for p in fields.items() if p[1] is not None)
+        head = secrets.token_hex(10), owner, most_waiting, *submission.idempotency
+        return Job.from_view(await self._call("submit", *head, submission.refines, *pairs))
+
+    async def job(self, job_id: str, owner: str) -> Job:
+        return Job.from_view(await self._call("job", job_id, owner))
+
+    async def request(self, job_id: str, owner: str) -> JobRequest:
+        return JobRequest.restore((await self._call("fields", job_id, owner, "request"))[0])
+
+    async def jobs(
+        self, owner: str, before: int | None, limit: int
+    ) -> tuple[list[Job], str | None]:
+        """Newest first, with the cursor of the next page."""
+        cursor, views = await self._call("list", owner, "+inf" if before is None else before, limit)
+        return [Job.from_view(view) for view in views], cursor and cursor.decode()
+
+    async def cancel(self, job_id: str, owner: str) -> Job:
+        return Job.from_view(await self._call("cancel", job_id, owner))
+
+    async def delete(self, job_id: str, owner: str) -> None:
+        await self._call("delete", job_id, owner)
+
+    async def tables(self, job_id: str, owner: str, names: Sequence[str]) -> list[Table]:
+        fields = [tables.table_field(name) for name in names]
+        found: list[Table] = []
+        for start in range(0, len(fields), _FIELDS_AT_ONCE):
+            some = fields[start : start + _FIELDS_AT_ONCE]
+            packed = await self._call("result_fields", job_id, owner, *some)
+            found += map(tables.unpack_table, packed)
+        return found
+
+    async def draws(self, job_id: str, owner: str) -> Array:
+        (packed,) = await self._call("result_fields", job_id, owner, tables.DRAWS)
+        return entries.unpack_matrix(packed)
+
+    async def evaluations(
+        self, job_id: str, owner: str, first: int
+    ) -> tuple[list[bytes], Values | None]:
+        """A page of the journal's entries from `first` on, and the job's columns."""
+        columns, page = await self._call("evaluations", job_id, owner, first)
+        return page, entries.unpack_columns(columns)
+
+    async def census(self) -> Census:
+        queued, running, parked, workers, counts = await self._call("census")
+        totals = {k.decode(): float(v) for k, v in zip(counts[::2], counts[1::2], strict=True)}
+        return Census(queued, running, parked, workers, totals)
+
+    async def lend(
+        self, job_id: str, owner: str, fewest: int, most: int, lease_seconds: float
+    ) -> tuple[str, Array, bytes] | None:
+        """A batch's id, its coordinates in one vector, and the stored request."""
+        found = await self._call("lend", job_id, owner, fewest, most, milliseconds(lease_seconds))
+        return found and (found[0].decode(), np.frombuffer(found[1], entries.FLOAT), found[2])
+
+    async def give_back(self, job_id: str, owner: str, batch_id: str) -> None:
+        await self._call("give_back", job_id, owner, batch_id)
+
+    async def loan(self, job_id: str, owner: str, batch_id: str) -> Loan:
+        rows, packed, age, size, columns, request = await self._call(
+            "loan", job_id, owner, batch_id
+        )
+        points = np.frombuffer(packed, entries.FLOAT).reshape(rows, -1) if packed else None
+        return Loan(rows, points, age / 1000, size, entries.unpack_columns(columns), request)
+
+    async def answer(
+        self,
+        job_id: str,
+        owner: str,
+        batch_id: str,
+        *,
+        digest: str,
+        entry: bytes,
+        like: Values | None,
+        next_size: int,
+        point_seconds: float,
+    ) -> bool:
+        """False if another client has settled the columns meanwhile."""
+        answer = digest, entry, entries.pack_columns(like), next_size, 1000 * point_seconds
+        return bool(await self._call("answer", job_id, owner, batch_id, *answer))
+
+    async def put_model(self, owner: str, name: str, model: ModelRequest, most: int) -> bool:
+        """Whether the name is new."""
+        return bool(await self._call("put_model", owner, name, model.stored(), most))
+
+    async def model(self, owner: str, name: str) -> ModelRequest | None:
+        stored = await self._call("model", owner, name)
+        return ModelRequest.restore(stored) if stored else None
+
+    async def model_names(self, owner: str) -> list[str]:
+        return sorted(name.decode() for name in await self._call("model_names", owner))
+
+    async def delete_model(self, owner: str, name: str) -> bool:
+        return bool(await self._call("delete_model", owner, name))
+
+    async def _call(self, operation: str, *arguments: Argument) -> Any:
+        with translating_errors():
+            return await self._script(args=[operation, *arguments])
