@@ -6,8 +6,12 @@ from typing import Any, Literal, get_args
 
 from marginald_worker.inference.problem import Array
 
-AdvisoryCode = Literal["nan_density", "noisy_density", "mass_at_bound", "several_modes"]
-BlockingCode = Literal["tolerance_not_met", "budget_spent", "box_cuts_mass", "uneven_weights"]
+AdvisoryCode = Literal[
+    "nan_density", "noisy_density", "mass_at_bound", "several_modes", "model_errors"
+]
+BlockingCode = Literal[
+    "tolerance_not_met", "budget_spent", "box_cuts_mass", "uneven_weights", "search_incomplete"
+]
 
 
 @dataclass(frozen=True)

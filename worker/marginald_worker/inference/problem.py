@@ -1,11 +1,14 @@
 """What a method is given: the parameters, a way to evaluate them, and a goal."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Self
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 from numpy.typing import NDArray
+
+if TYPE_CHECKING:
+    from marginald_worker.inference.estimate import Estimate
 
 Array = NDArray[np.float64]
 Indices = NDArray[np.intp]
@@ -81,10 +84,19 @@ class BudgetSpentError(Exception):
         self.budget = budget
 
 
+class FailureInMassError(Exception):
+    """The model failed at `point`, (d,), where the posterior may have mass."""
+
+    def __init__(self, point: Array) -> None:
+        super().__init__(point)
+        self.point = point
+
+
 @dataclass(frozen=True)
 class Progress:
     stage: str
     cdf_error: float | None = None
+    expected_evaluations: int | None = None
 
 
 @dataclass(frozen=True)
@@ -92,8 +104,9 @@ class Problem:
     """A posterior over d free parameters; fixed ones never reach a method.
 
     `lower`, `upper` and `initial` are (d,), with an infinity for no bound and NaN for no guess.
-    `evaluate` takes (n, d) points and may raise `BudgetSpentError` when time is up. Any other
-    exception from it, or from `report`, passes through the method untouched.
+    `evaluate` takes (n, d) points, gives the log posterior with any declared prior in it, and may
+    raise `BudgetSpentError` when time is up. Any other exception from the functions here passes
+    through the method untouched.
     """
 
     names: tuple[str, ...]
@@ -104,6 +117,22 @@ class Problem:
     tolerance: float
     max_evaluations: int
     report: Callable[[Progress], None] = lambda progress: None
+    periodic: tuple[int, ...] = ()
+    """The parameters whose two bounds are one point."""
+    prior_quantiles: Mapping[int, Callable[[Array], Array]] = field(default_factory=dict)
+    """By parameter: the quantile function of its declared prior, between its bounds."""
+    take_earlier: Callable[[], tuple[Array, Array] | None] = lambda: None
+    """Points that are already paid for, (n, d), and their log posterior, (n,), each given once.
+
+    A method asks before its first round and after every round.
+    """
+    failed_points: Callable[[], Array | None] = lambda: None
+    """Where the model has failed so far, (n, d). `evaluate` gave these zero density, and a
+    method raises `FailureInMassError` if that may be wrong."""
+    checkpoint: Callable[[], None] = lambda: None
+    """Called often during long computing. It raises if the job is cancelled or handed over."""
+    offer_interim: Callable[[Callable[[], "Estimate"]], None] = lambda make: None
+    """Takes a way to make the best answer so far. Making it changes nothing that follows."""
 
     @property
     def dimension(self) -> int:
