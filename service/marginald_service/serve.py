@@ -6,6 +6,7 @@ import socket
 import sys
 from collections.abc import Callable
 from contextlib import ExitStack
+from typing import Any
 
 from marginald_service.processes.children import Command, supervised
 from marginald_service.processes.embedded import embedded_server
@@ -16,8 +17,15 @@ _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM
 _SHUTDOWN_SECONDS = 3
 
 
-def serve(settings: ServeSettings, on_listening: Callable[[str], None]) -> None:
-    """Run until SIGTERM or Ctrl-C. `on_listening` is given the service's URL."""
+def serve(
+    settings: ServeSettings,
+    on_listening: Callable[[str], None],
+    on_app: Callable[[Any], None] = lambda app: None,
+) -> None:
+    """Run until SIGTERM or Ctrl-C.
+
+    `on_listening` is given the service's URL, and `on_app` the FastAPI app before it starts.
+    """
     for number in (signal.SIGTERM, signal.SIGINT, getattr(signal, "SIGHUP", signal.SIGTERM)):
         if signal.getsignal(number) != signal.SIG_IGN or number == signal.SIGINT:
             signal.signal(number, _leave)
@@ -26,7 +34,7 @@ def serve(settings: ServeSettings, on_listening: Callable[[str], None]) -> None:
         redis_url = settings.redis_url or stack.enter_context(embedded_server(settings))
         stack.enter_context(supervised([_worker(settings, redis_url)] * settings.workers))
         stack.callback(_ignore_signals)
-        _run_api(settings, redis_url, listener, on_listening)
+        _run_api(settings, redis_url, listener, on_listening, on_app)
 
 
 def _leave(number: int, frame: object) -> None:
@@ -72,6 +80,7 @@ def _run_api(
     redis_url: str,
     listener: socket.socket,
     on_listening: Callable[[str], None],
+    on_app: Callable[[Any], None],
 ) -> None:
     # Imported only now, so that the workers start up meanwhile.
     import uvicorn
@@ -80,6 +89,7 @@ def _run_api(
     from marginald_worker.models.registry import Registry
 
     app = create_app(settings, redis_url, Registry.load(settings.models))
+    on_app(app)
     host = f"[{settings.host}]" if ":" in settings.host else settings.host
 
     class Server(uvicorn.Server):
