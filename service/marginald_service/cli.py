@@ -1,103 +1,97 @@
-"""The `marginald` command. Each flag comes from a field of the settings."""
+"""The `marginald` command. Each subcommand imports only what it needs, so `local` is quick."""
 
 import argparse
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from importlib.metadata import version
-from typing import Any, TypeVar
-
-from pydantic import ValidationError
-
-from marginald_service.settings import ServeSettings, StartError
-from marginald_worker import logs
-from marginald_worker.models.plugins import PluginError
-from marginald_worker.outbound.addresses import AddressRule
-from marginald_worker.settings import WorkerSettings
-
-Settings = TypeVar("Settings", bound=WorkerSettings)
-
-_LISTS = ("api_keys", "allow_callbacks", "models")
-_LISTED_FIRST = ("host", "port", "data_dir", "workers", "redis_url", *_LISTS)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    flags = vars(_parser().parse_args(arguments))
-    try:
-        flags.pop("run")(flags)
-    except (StartError, PluginError) as error:
-        sys.exit(f"marginald: {error}")
-    except KeyboardInterrupt:
-        sys.exit(130)
-
-
-def _serve(flags: dict[str, Any]) -> None:
-    from marginald_service.serve import serve
-
-    settings = _read(ServeSettings, flags)
-    serve(settings, lambda url: print(f"marginald is listening at {url}", flush=True))
-
-
-def _work(flags: dict[str, Any]) -> None:
-    settings = _read(WorkerSettings, flags)
-    if settings.redis_url is None:
-        raise StartError("A worker needs --redis-url (MARGINALD_REDIS_URL), as its API has.")
-    from marginald_worker.running.worker import Worker
-
-    Worker(settings, settings.redis_url).run()
-    # Threads that still compute for jobs now handed over are not to be waited for.
-    os._exit(0)
-
-
-def _demo(flags: dict[str, Any]) -> None:
-    from marginald_service.demo import run_demo
-
-    run_demo()
-
-
-def _read(kind: type[Settings], flags: dict[str, Any]) -> Settings:
-    flags |= {name: ",".join(flags[name]) for name in _LISTS if name in flags}
-    try:
-        settings = kind(**flags)
-        AddressRule.parse(settings.allow_callbacks)
-    except ValidationError as error:
-        fault = error.errors()[0]
-        names = [
-            f"--{str(n).replace('_', '-')} (MARGINALD_{str(n).upper()}): " for n in fault["loc"]
-        ]
-        raise StartError("".join(names[:1]) + fault["msg"].removeprefix("Value error, ")) from None
-    except ValueError as error:
-        raise StartError(str(error)) from None
-    logs.configure(settings.log_level)
-    return settings
-
-
-def _parser() -> argparse.ArgumentParser:
+    words = list(sys.argv[1:] if arguments is None else arguments)
     parser = argparse.ArgumentParser(
         "marginald", description="Marginal distributions of a black-box log posterior."
     )
     parser.add_argument("--version", action="version", version=version("marginald"))
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for name, run, kind, purpose in (
-        ("serve", _serve, ServeSettings, "run the API, workers and an embedded store"),
-        ("worker", _work, WorkerSettings, "add a worker to a service, through its Redis"),
-        ("demo", _demo, None, "start everything, solve a real posterior, print it and exit"),
-    ):
-        epilog = kind and "Each flag is also a variable: --redis-url is MARGINALD_REDIS_URL."
-        command = commands.add_parser(name, help=purpose, description=purpose, epilog=epilog)
-        command.set_defaults(run=run)
-        fields = kind.model_fields if kind else {}
-        for field in [
-            *(n for n in _LISTED_FIRST if n in fields),
-            *sorted(fields.keys() - _LISTED_FIRST),
-        ]:
-            default = fields[field].default
-            shown = f" [{default}]" if isinstance(default, str | int | float) else ""
-            command.add_argument(
-                f"--{field.replace('_', '-')}",
-                default=argparse.SUPPRESS,
-                metavar=field.rpartition("_")[2].upper(),
-                help=f"{fields[field].description}{shown}",
-                **({"action": "extend", "nargs": "+"} if field in _LISTS else {}),  # type: ignore[arg-type]
-            )
-    return parser
+    parsers = {
+        name: commands.add_parser(name, help=purpose, description=purpose)
+        for name, (_, purpose) in _COMMANDS.items()
+    }
+    if not words or words[0] not in _COMMANDS:
+        parser.parse_args(words)  # prints the help, the version or the fault, and exits
+    run, _ = _COMMANDS[words[0]]
+    try:
+        run(parsers[words[0]], words[1:])
+    except KeyboardInterrupt:
+        sys.exit(130)
+
+
+@contextmanager
+def _plainly(*errors: type[Exception]) -> Iterator[None]:
+    """Ends with the message of one of these errors, and no traceback."""
+    try:
+        yield
+    except errors as error:
+        sys.exit(f"marginald: {error}")
+
+
+def _serve(command: argparse.ArgumentParser, words: list[str]) -> None:
+    from marginald_service.flags import add_flags, read_settings
+    from marginald_service.serve import serve
+    from marginald_service.settings import ServeSettings, StartError
+    from marginald_worker.models.plugins import PluginError
+
+    add_flags(command, ServeSettings)
+    with _plainly(StartError, PluginError):
+        settings = read_settings(ServeSettings, vars(command.parse_args(words)))
+        serve(settings, lambda url: print(f"marginald is listening at {url}", flush=True))
+
+
+def _work(command: argparse.ArgumentParser, words: list[str]) -> None:
+    from marginald_service.flags import add_flags, read_settings
+    from marginald_service.settings import StartError
+    from marginald_worker.models.plugins import PluginError
+    from marginald_worker.settings import WorkerSettings
+
+    add_flags(command, WorkerSettings)
+    with _plainly(StartError, PluginError):
+        settings = read_settings(WorkerSettings, vars(command.parse_args(words)))
+        if settings.redis_url is None:
+            raise StartError("A worker needs --redis-url (MARGINALD_REDIS_URL), as its API has.")
+        from marginald_worker.running.worker import Worker
+
+        Worker(settings, settings.redis_url).run()
+    # Threads that still compute for jobs now handed over are not to be waited for.
+    os._exit(0)
+
+
+def _local(command: argparse.ArgumentParser, words: list[str]) -> None:
+    from marginald_service.local.folder import LocalServiceError
+    from marginald_service.local.launch import local_url, stop_local
+
+    command.epilog = "It stops after MARGINALD_IDLE_SECONDS (600) with no job and no client."
+    command.add_argument("--stop", action="store_true", help="stop it now; its jobs are kept")
+    with _plainly(LocalServiceError):
+        if not command.parse_args(words).stop:
+            print(local_url())
+        else:
+            print("The local service has stopped." if stop_local() else "No local service runs.")
+
+
+def _demo(command: argparse.ArgumentParser, words: list[str]) -> None:
+    from marginald_service.demo import run_demo
+    from marginald_service.settings import StartError
+
+    command.parse_args(words)
+    with _plainly(StartError):
+        run_demo()
+
+
+_COMMANDS = {
+    "serve": (_serve, "run the API, workers and an embedded store"),
+    "worker": (_work, "add a worker to a service, through its Redis"),
+    "local": (_local, "print the URL of your local service, and start it if need be"),
+    "demo": (_demo, "start everything, solve a real posterior, print it and exit"),
+}

@@ -78,5 +78,11 @@ def test_logs_are_json_with_the_job_id(service, callback):
 
 
 def test_the_api_loads_no_scipy():
-    check = "import sys, service.app; sys.exit('scipy' in sys.modules)"
+    check = "import sys, marginald_service.app; sys.exit('scipy' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", check]).returncode == 0
+
+
+def test_finding_the_local_service_loads_only_the_standard_library():
+    modules = "marginald_service.cli, marginald_service.local.launch"
+    check = f"import sys, {modules}; sys.exit(bool({{'numpy', 'pydantic'}} & set(sys.modules)))"
     assert subprocess.run([sys.executable, "-c", check]).returncode == 0
