@@ -121,6 +121,11 @@ def one_of(choices: Collection[str]) -> BeforeValidator:
     return BeforeValidator(lambda value: read_choice(value, choices))
 
 
+def stored_unless(default: Any, description: str) -> Any:
+    """A field that is stored only when it is set, so that old requests keep their digest."""
+    return Field(default, description=description, exclude_if=lambda value: value == default)
+
+
 Unboxed = BeforeValidator(unbox)
 Listed = BeforeValidator(read_list)
 # A range reaches the schema only if it stands before these in `Annotated`.

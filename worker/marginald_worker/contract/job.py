@@ -19,6 +19,16 @@ class JobProgress(Documented):
     evaluations: int
     """Those stored so far, with any that `refine` took over."""
     cdf_error: float | None
+    expected_evaluations: int | None = None
+    """The total that the job now expects to need; null if it cannot tell, or has ended."""
+
+
+class ModelErrors(Documented):
+    """The points at which the model has failed, and the latest of them."""
+
+    count: int
+    point: dict[str, float]
+    message: str
 
 
 class Delivery(Documented):
@@ -36,6 +46,8 @@ class Job(Documented):
     source: Source
     model: str | None = None
     label: str | None = None
+    parameters: list[str] = Field(default_factory=list)
+    """Their names, fixed ones included."""
     seed: int
     refines: str | None = None
     """The job whose evaluations this one took over."""
@@ -46,6 +58,11 @@ class Job(Documented):
     progress: JobProgress
     converged: bool | None = None
     """Null until the job has succeeded."""
+    has_interim: bool = False
+    """Whether `interim` has an answer to give."""
+    model_errors: ModelErrors | None = Field(default=None, exclude_if=is_absent)
+    client_error: str | None = Field(default=None, exclude_if=is_absent)
+    """Why a pull client gave a batch back, until the next answer."""
     webhook: Delivery | None = Field(default=None, exclude_if=is_absent)
     error: ProblemDetails | None = Field(default=None, exclude_if=is_absent)
     """Only in a job that failed."""
@@ -64,11 +81,14 @@ class Job(Documented):
         for name in fields:
             if name.endswith("_at"):
                 fields[name] = datetime.fromtimestamp(float(fields[name]) / 1000, UTC)
-            elif name in ("summary", "error", "delivery"):
+            elif name in ("summary", "error", "delivery", "parameters", "model_errors"):
                 fields[name] = json.loads(fields[name])
         progress = JobProgress(
             stage="parked" if "parked" in fields else fields["stage"],
             evaluations=fields["evaluations"],
             cdf_error=fields.get("cdf_error"),
+            expected_evaluations=fields.get("expected_evaluations"),
         )
+        if "model_errors" in fields:
+            fields["model_errors"]["count"] = fields["failed_points"]
         return cls(**fields, progress=progress, webhook=fields.get("delivery"))

@@ -11,6 +11,9 @@ class Limits(BaseModel):
     max_latents: int = Field(
         default=10_000, ge=0, description="Most latents and derived quantities in a job."
     )
+    max_earlier_evaluations: int = Field(
+        default=100_000, ge=0, description="Most rows in a request's `earlier_evaluations`."
+    )
     max_concurrency: int = Field(
         default=64, ge=1, description="Most requests that one job has open to its callback."
     )
@@ -31,4 +34,9 @@ class Limits(BaseModel):
         default=120,
         ge=0,
         description="Seconds to wait for a callback that has answered before and is now down.",
+    )
+    model_timeout: float = Field(
+        default=600,
+        gt=0,
+        description="Seconds to wait for a registered model that was far quicker before.",
     )

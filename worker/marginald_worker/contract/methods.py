@@ -1,15 +1,16 @@
 """The `method` of a request, and its conversion to the options that the numerics take."""
 
 import dataclasses
-from typing import Annotated, Any, Literal, get_args
+from typing import Annotated, Any, Literal, Self, get_args
 
-from pydantic import BeforeValidator, Field
+from pydantic import BeforeValidator, Field, model_validator
 
 from marginald_worker.contract.fields import (
     Count,
     Integer,
     Listed,
     Number,
+    RequestError,
     RequestModel,
     Whole,
     naming,
@@ -19,6 +20,7 @@ from marginald_worker.contract.fields import (
     read_integer,
     read_list,
     refuse_if_cut_short,
+    stored_unless,
 )
 from marginald_worker.contract.priors import PriorField
 from marginald_worker.contract.tolerant import is_absent, quoted, unbox
@@ -33,6 +35,7 @@ from marginald_worker.inference.box.options import (
 )
 
 MOST_STARTS = 256
+Modes = Literal["search", "one"]
 
 
 class AnovaWeights(RequestModel):
@@ -76,9 +79,20 @@ class AdaptiveMethod(RequestModel):
         default=None,
         description="Places from which to search for modes. Raise it if there may be several.",
     )
+    modes: Annotated[Modes, one_of(get_args(Modes))] = stored_unless(
+        "search", "With `one`, you vouch for one mode near the first guess, and none is sought."
+    )
+
+    @model_validator(mode="after")
+    def _starts_need_a_search(self) -> Self:
+        if self.modes == "one" and (self.starts or 1) > 1:
+            raise RequestError(
+                "starts", 'With "modes": "one" there is no search to start. Leave one of them out.'
+            )
+        return self
 
     def options(self) -> AdaptiveOptions:
-        return AdaptiveOptions(starts=self.starts)
+        return AdaptiveOptions(starts=self.starts, one_mode=self.modes == "one")
 
 
 class BoxMethod(RequestModel):

@@ -19,9 +19,13 @@ from marginald_worker.contract.fields import (
     RequestError,
     RequestModel,
     Text,
+    Unboxed,
+    naming,
     read_list,
     refuse_unknown,
+    stored_unless,
 )
+from marginald_worker.contract.priors import DeclaredPriorField
 from marginald_worker.contract.tolerant import (
     as_list,
     is_empty,
@@ -30,6 +34,8 @@ from marginald_worker.contract.tolerant import (
     suggestion,
     unbox,
 )
+from marginald_worker.inference.bounded_prior import BoundedPrior
+from marginald_worker.inference.priors import check_prior, support
 
 LONGEST_NAME = 200
 # People write 1e308 or the largest double for "no bound", and a width that large overflows.
@@ -48,10 +54,57 @@ class Parameter(RequestModel):
     initial: Number | None = Field(
         default=None, description="A first guess, strictly between the bounds."
     )
+    prior: DeclaredPriorField | None = Field(
+        default=None,
+        description="The function leaves it out. It is added, normalised between the bounds.",
+    )
+    periodic: Annotated[bool, Unboxed] = stored_unless(
+        False, "The two bounds are one point, as for an angle."
+    )
 
     @property
     def fixed(self) -> bool:
         return self.lower is not None and self.lower == self.upper
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        """Infinite where there is none."""
+        return (
+            -math.inf if self.lower is None else self.lower,
+            math.inf if self.upper is None else self.upper,
+        )
+
+    def bounded_prior(self) -> BoundedPrior | None:
+        """Of a parameter that has been `admitted`. A fixed one has none."""
+        return None if self.prior is None or self.fixed else BoundedPrior(self.prior, *self.bounds)
+
+    def admitted(self, field: str) -> "Parameter":
+        """With its bounds inside its prior's support. A `RequestError` names it as `field`."""
+        name, (lower, upper) = quoted(self.name), self.bounds
+        if self.periodic and not math.isfinite(upper - lower):
+            raise RequestError(
+                f"{field}.periodic",
+                f"{name} is periodic, so it needs both `lower` and `upper`, one period apart.",
+            )
+        if self.prior is None or self.fixed:
+            return self
+        least, most = support(self.prior)
+        least, most = max(lower, least), min(upper, most)
+        subject = f"The {self.prior.family} prior of {name}"
+        with naming(f"{field}.prior"):
+            check_prior(self.prior, self.name, least, most)
+            has_room = math.nextafter(least, math.inf) < most
+            if not (has_room and BoundedPrior(self.prior, least, most).mass > 0):
+                raise ValueError(
+                    f"{subject} has no mass between its bounds, {lower} and {upper}. Move the "
+                    "prior or the bounds."
+                )
+            lives = f"{subject} lives between {least} and {most}"
+            if self.periodic and (least, most) != (lower, upper):
+                raise ValueError(f"{lives}, which is not a whole period. Choose another.")
+        if self.initial is not None and not least < self.initial < most:
+            raise RequestError(f"{field}.initial", f"{lives}. Start it strictly between them.")
+        return Parameter.model_validate(dict(self) | {"lower": least, "upper": most})
 
     @field_validator("lower", "upper", mode="before")
     @classmethod
@@ -66,9 +119,7 @@ class Parameter(RequestModel):
 
     @model_validator(mode="after")
     def _check_order(self) -> Self:
-        name = quoted(self.name)
-        lower = -math.inf if self.lower is None else self.lower
-        upper = math.inf if self.upper is None else self.upper
+        name, (lower, upper) = quoted(self.name), self.bounds
         if lower > upper:
             raise RequestError("lower", f"{name} has lower {lower} above upper {upper}. Swap them.")
         if math.nextafter(lower, math.inf) == upper:
@@ -141,7 +192,7 @@ def read_parameters(value: Any) -> list[Parameter]:
 
 
 def with_overrides(own: Sequence[Parameter], overrides: Sequence[Parameter]) -> list[Parameter]:
-    """A registered model's parameters, with the narrower bounds and guesses of a request."""
+    """A registered model's parameters, with a request's narrower bounds, guesses and priors."""
     merged = {parameter.name: parameter for parameter in own}
     for index, override in enumerate(overrides):
         field = f"parameters[{index}]"
@@ -155,8 +206,7 @@ def with_overrides(own: Sequence[Parameter], overrides: Sequence[Parameter]) -> 
 
 
 def _narrowed(own: Parameter, override: Parameter, field: str) -> Parameter:
-    least = -math.inf if own.lower is None else own.lower
-    most = math.inf if own.upper is None else own.upper
+    least, most = own.bounds
     lower = least if override.lower is None else override.lower
     upper = most if override.upper is None else override.upper
     initial = override.initial
@@ -168,6 +218,29 @@ def _narrowed(own: Parameter, override: Parameter, field: str) -> Parameter:
             f"The model defines {quoted(own.name)} from {least} to {most}. "
             "Keep its bounds and its initial value inside that range.",
         )
-    if initial is None and own.initial is not None and lower < own.initial < upper:
-        initial = own.initial
-    return Parameter(name=own.name, lower=lower, upper=upper, initial=initial)
+    narrowed = {"lower": lower, "upper": upper, "prior": override.prior or own.prior}
+    narrowed["periodic"] = override.periodic or (own.periodic and (lower, upper) == own.bounds)
+    return _with_guess(Parameter.model_validate(dict(override) | narrowed), own.initial, field)
+
+
+def with_replacements(old: Sequence[Parameter], new: Sequence[Parameter]) -> list[Parameter]:
+    """A job's parameters, with those that `refine` names put in their place."""
+    merged = {parameter.name: parameter for parameter in old}
+    for index, parameter in enumerate(new):
+        field = f"parameters[{index}]"
+        if parameter.name not in merged:
+            advice = suggestion(parameter.name, merged)
+            raise RequestError(
+                f"{field}.name", f"The job has no parameter {quoted(parameter.name)}. {advice}"
+            )
+        merged[parameter.name] = _with_guess(parameter, merged[parameter.name].initial, field)
+    return list(merged.values())
+
+
+def _with_guess(parameter: Parameter, guess: float | None, field: str) -> Parameter:
+    """The parameter as admitted, with `guess` if it has none of its own and that lies inside."""
+    parameter = parameter.admitted(field)
+    lower, upper = parameter.bounds
+    if parameter.initial is None and guess is not None and lower < guess < upper:
+        return parameter.model_copy(update={"initial": guess})
+    return parameter

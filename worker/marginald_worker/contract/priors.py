@@ -1,6 +1,7 @@
 """A prior, as a request writes it."""
 
 import dataclasses
+from functools import partial
 from typing import Annotated, Any, get_args
 
 from pydantic import BeforeValidator
@@ -14,20 +15,23 @@ from marginald_worker.contract.fields import (
     refuse_unknown,
 )
 from marginald_worker.contract.tolerant import is_absent, unbox
-from marginald_worker.inference.priors import Prior
-
-_FAMILIES = {prior.family: prior for prior in get_args(Prior)}
+from marginald_worker.inference.priors import DeclaredPrior, Prior
 
 
-def _read_prior(value: Any) -> Any:
+def _read_prior(kinds: tuple[Any, ...], value: Any) -> Any:
+    if isinstance(value, kinds):
+        return value
+    families = {kind.family: kind for kind in kinds}
     value = unbox(value)
     refuse_if_cut_short(value)
+    if isinstance(value, str):
+        value = {"family": value}
     if not isinstance(value, dict):
         raise ValueError('Expected a prior such as {"family": "gamma", "shape": 3, "rate": 1}.')
     # A data frame of priors has NA in the columns that belong to other families.
     given = {name: item for name, item in value.items() if not is_absent(item)}
     with naming("family"):
-        family = _FAMILIES[read_choice(given.pop("family", None), _FAMILIES)]
+        family = families[read_choice(given.pop("family", None), families)]
     fields = {field.name: field for field in dataclasses.fields(family)}
     refuse_unknown(given, fields)
     for name, field in fields.items():
@@ -39,4 +43,7 @@ def _read_prior(value: Any) -> Any:
     return family(**given)
 
 
-PriorField = Annotated[Prior, BeforeValidator(_read_prior)]
+PriorField = Annotated[Prior, BeforeValidator(partial(_read_prior, get_args(Prior)))]
+DeclaredPriorField = Annotated[
+    DeclaredPrior, BeforeValidator(partial(_read_prior, get_args(DeclaredPrior)))
+]

@@ -22,6 +22,8 @@ class ProblemDetails(BaseModel):
     """Stable, for programs to act on."""
     detail: str
     """The cause and the remedy, for people."""
+    point: dict[str, float] | None = Field(None, exclude_if=is_absent)
+    """Where the model failed, if that is what failed a job."""
 
     @classmethod
     def of(cls, code: str, detail: str, status: int | None = None) -> Self:

@@ -1,13 +1,13 @@
 """The bodies that submit a job, refine one and register a model."""
 
 import json
-import math
 import secrets
 from collections.abc import Sequence
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self, get_args
 
 from pydantic import AfterValidator, ConfigDict, Field, model_validator
 
+from marginald_worker.contract.earlier import EarlierEvaluations
 from marginald_worker.contract.endpoints import Callback, CallbackField, WebhookField
 from marginald_worker.contract.fields import (
     LARGEST_EXACT_INTEGER,
@@ -19,10 +19,17 @@ from marginald_worker.contract.fields import (
     Unboxed,
     Whole,
     naming,
+    one_of,
+    stored_unless,
 )
 from marginald_worker.contract.limits import Limits
 from marginald_worker.contract.methods import AdaptiveMethod, BoxMethod, Method
-from marginald_worker.contract.parameters import Parameter, Parameters, with_overrides
+from marginald_worker.contract.parameters import (
+    Parameter,
+    Parameters,
+    with_overrides,
+    with_replacements,
+)
 from marginald_worker.contract.tolerant import is_empty
 from marginald_worker.inference.box.options import BoxOptions, check_options
 
@@ -55,6 +62,8 @@ Seconds = Annotated[
     Annotated[float, Field(gt=0, le=_YEAR), Finite] | None,
     Field(description="A budget of running time."),
 ]
+ErrorRule = Literal["auto", "fail", "zero"]
+OnError = Annotated[ErrorRule, one_of(get_args(ErrorRule))]
 Label = Annotated[Text | None, Field(max_length=1000, description="Free text, for your own use.")]
 Context = Annotated[
     Any, AfterValidator(_strict_json), Field(description="Small JSON to send with every batch.")
@@ -95,6 +104,14 @@ class JobRequest(RequestModel):
         default_factory=lambda: AdaptiveMethod(name="adaptive"),
         description="A name, or an object with `name` and options. `adaptive` if absent.",
     )
+    earlier_evaluations: EarlierEvaluations | None = Field(
+        default=None, repr=False, description="Points to start from, such as an old chain."
+    )
+    on_error: OnError = stored_unless(
+        "auto",
+        "What an error at one point means. `auto`: zero density where there is no mass, and a "
+        "failed job where there may be. `fail`: always a failed job. `zero`: always zero density.",
+    )
     tolerance: Tolerance = 0.01
     max_evaluations: Evaluations = None
     max_seconds: Seconds = None
@@ -126,7 +143,9 @@ class JobRequest(RequestModel):
         """
         given = self.parameters or []
         declared = given if parameters is None else with_overrides(parameters, given)
-        _check_problem(declared, self.callback, self.context, limits)
+        declared = _admitted_problem(declared, self.callback, self.context, limits)
+        if self.earlier_evaluations is not None:
+            _check_earlier(self.earlier_evaluations, self.method, limits)
         budget = self.max_evaluations or limits.max_evaluations
         _check_limit("max_evaluations", budget, limits.max_evaluations, "max-evaluations")
         if isinstance(self.method, BoxMethod):
@@ -151,8 +170,13 @@ class RefineRequest(RequestModel):
         default=None, description="Where the same log density is served now."
     )
     method: Method | None = Field(
-        default=None, description="Evaluations are reused wherever the points are the same."
+        default=None, description="`box` reuses evaluations only where its points are the same."
     )
+    parameters: Parameters | None = Field(
+        default=None,
+        description="Other priors or bounds. Each replaces the job's parameter of the same name.",
+    )
+    on_error: OnError | None = None
     webhook: WebhookField | None = None
     label: Label = None
 
@@ -162,6 +186,8 @@ class RefineRequest(RequestModel):
             if old.model is not None:
                 raise RequestError("callback", "The job used a registered model. Leave this out.")
             changes["pull"] = False
+        if self.parameters is not None:
+            changes["parameters"] = with_replacements(old.parameters or [], self.parameters)
         if self.method is not None and self.method.name != old.method.name:
             changes.setdefault("max_evaluations", None)  # each method has its own default
         return old.model_copy(update=changes)
@@ -184,12 +210,13 @@ class ModelRequest(RequestModel):
     description: Label = None
 
     def check(self, limits: Limits) -> None:
-        _check_problem(self.parameters, self.callback, self.context, limits)
+        _admitted_problem(self.parameters, self.callback, self.context, limits)
 
 
-def _check_problem(
+def _admitted_problem(
     parameters: Sequence[Parameter], callback: Callback | None, context: Any, limits: Limits
-) -> None:
+) -> list[Parameter]:
+    """The parameters as they will run. Raises `RequestError` if the problem cannot be run."""
     _check_limit("parameters", len(parameters), limits.max_parameters, "max-parameters")
     if all(parameter.fixed for parameter in parameters):
         raise RequestError(
@@ -201,6 +228,16 @@ def _check_problem(
     if context is not None:
         size = len(json.dumps(context, ensure_ascii=False, separators=(",", ":")).encode())
         _check_limit("context", size, limits.max_context_bytes, "max-context-bytes")
+    return [each.admitted(f"parameters[{index}]") for index, each in enumerate(parameters)]
+
+
+def _check_earlier(
+    earlier: EarlierEvaluations, method: AdaptiveMethod | BoxMethod, limits: Limits
+) -> None:
+    field, most = "earlier_evaluations", limits.max_earlier_evaluations
+    if isinstance(method, BoxMethod):
+        raise RequestError(field, "The method box places its own points. Use `adaptive`.")
+    _check_limit(field, len(earlier.points), most, "max-earlier-evaluations")
 
 
 def _check_limit(field: str, amount: int, limit: int, flag: str) -> None:
@@ -214,7 +251,6 @@ def _check_limit(field: str, amount: int, limit: int, flag: str) -> None:
 
 def _check_box(options: BoxOptions, parameters: Sequence[Parameter], budget: int) -> None:
     free = [parameter for parameter in parameters if not parameter.fixed]
-    lower = [-math.inf if parameter.lower is None else parameter.lower for parameter in free]
-    upper = [math.inf if parameter.upper is None else parameter.upper for parameter in free]
+    lower, upper = zip(*(parameter.bounds for parameter in free), strict=True)
     with naming("method"):
         check_options(options, [parameter.name for parameter in free], lower, upper, budget)

@@ -1,13 +1,18 @@
 """A job's result, as clients see it."""
 
+import math
 from collections.abc import Sequence
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field
 
+from marginald_worker.contract.request import JobRequest
 from marginald_worker.inference import estimate
+from marginald_worker.inference.bounded_prior import BoundedPrior
 from marginald_worker.inference.estimate import AdvisoryCode, BlockingCode, Estimate
+from marginald_worker.inference.priors import DeclaredPrior
+from marginald_worker.inference.problem import Array
 from marginald_worker.inference.table import highest_density_region, mode_of, quantiles_at
 
 QUANTILE_LEVELS = (0.025, 0.25, 0.5, 0.75, 0.975)
@@ -69,7 +74,7 @@ class Correlation(Documented):
 
 
 class ResultWarning(Documented):
-    code: AdvisoryCode | BlockingCode
+    code: AdvisoryCode | BlockingCode | Literal["unfinished"]
     parameter: str | None
     message: str
     blocking: bool
@@ -89,6 +94,22 @@ class Checked(Documented):
     cdf_error: float
 
 
+class PriorUsed(Documented):
+    """A prior that the request declared, and the bounds between which it was normalised."""
+
+    prior: DeclaredPrior
+    lower: float | None
+    upper: float | None
+    proper: bool
+    """False for a flat or log-uniform prior that lacks a bound, and so cannot be normalised."""
+
+    def density(self, x: Array) -> Array:
+        lower = -math.inf if self.lower is None else self.lower
+        upper = math.inf if self.upper is None else self.upper
+        log_density = BoundedPrior(self.prior, lower, upper).log_density(x)
+        return np.exp(np.where((lower <= x) & (x <= upper), log_density, -np.inf))
+
+
 class _Findings(Documented):
     converged: bool
     """`cdf_error` is within `tolerance`, and no blocking warning stands."""
@@ -96,8 +117,17 @@ class _Findings(Documented):
     """A 95% bound on the worst CDF error over all that is reported; null if it is not known."""
     tolerance: float
     evaluations: int
+    """The points that the job asked for, with any that `refine` had stored."""
+    reused_evaluations: int = 0
+    """Other points that it learned from: `earlier_evaluations`, or those of a refined job."""
     seed: int
     log_evidence: Evidence
+    priors: dict[str, PriorUsed] = Field(default_factory=dict)
+    priors_proper: bool | None = None
+    """Whether every parameter has a declared and proper prior, so that evidences can be compared.
+    Null for a registered model with priors of its own."""
+    periodic: list[str] = Field(default_factory=list)
+    """The parameters whose two bounds are one point."""
     warnings: list[ResultWarning]
     fixed: dict[str, float]
     mode: dict[str, float]
@@ -121,20 +151,31 @@ class Summary(_Findings):
         return [*self.marginals, *self.derived, *self.latents]
 
     @classmethod
-    def of(cls, found: Estimate, tolerance: float, seed: int, fixed: dict[str, float]) -> Self:
+    def of(cls, found: Estimate, request: JobRequest, reused_evaluations: int) -> Self:
         names = [marginal.name for marginal in found.marginals]
+        parameters = request.parameters or []
+        priors = {
+            p.name: PriorUsed(prior=used.prior, lower=p.lower, upper=p.upper, proper=used.proper)
+            for p in parameters
+            if (used := p.bounded_prior())
+        }
+        proper = sum(prior.proper for prior in priors.values()) == len(names)
         return cls(
             converged=found.converged,
             cdf_error=found.cdf_error,
-            tolerance=tolerance,
+            tolerance=request.tolerance,
             evaluations=found.evaluations,
-            seed=seed,
+            reused_evaluations=reused_evaluations,
+            seed=request.seed or 0,
+            priors=priors,
+            priors_proper=proper if priors or request.model is None else None,
+            periodic=[p.name for p in parameters if p.periodic and not p.fixed],
             log_evidence=Evidence(value=found.log_evidence, error=found.log_evidence_error),
             warnings=[
                 ResultWarning(**vars(notice), blocking=notice.blocking)
                 for notice in sorted(found.warnings, key=lambda notice: not notice.blocking)
             ],
-            fixed=fixed,
+            fixed={p.name: p.bounds[0] for p in parameters if p.fixed},
             mode=dict(zip(names, found.mode.tolist(), strict=True)),
             correlation=Correlation(names=names, matrix=found.correlation.tolist()),
             draws=DrawsInfo(

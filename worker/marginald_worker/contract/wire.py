@@ -38,6 +38,9 @@ class BatchAnswer(BaseModel):
         default=None, description="Functions of the parameters, by name."
     )
     latents: dict[str, ConditionalNormal] | None = None
+    error: list[str | None] | None = Field(
+        default=None, description="Why the function failed, at points with no `log_density`."
+    )
 
 
 def batch_body(

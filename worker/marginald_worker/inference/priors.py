@@ -1,4 +1,4 @@
-"""Priors of the f-ANOVA and of registered models, each as a log density up to a constant."""
+"""The families of priors, each as a log density up to a constant."""
 
 import math
 from dataclasses import dataclass
@@ -97,6 +97,14 @@ class BetaPrior:
         return (self.shape1 - 1) * np.log(x) + (self.shape2 - 1) * np.log1p(-x)
 
 
+@dataclass(frozen=True, kw_only=True)
+class LoguniformPrior:
+    family: Literal["loguniform"] = "loguniform"
+
+    def log_kernel(self, x: Array) -> Array:
+        return -np.log(x)
+
+
 Prior = (
     UniformPrior
     | NormalPrior
@@ -108,11 +116,21 @@ Prior = (
     | InverseGammaPrior
     | BetaPrior
 )
+DeclaredPrior = Prior | LoguniformPrior
+"""What a parameter of a request may have. A log-uniform prior is defined by its bounds."""
 
 _OF_ANY_SIGN = ("mean", "location", "meanlog")
+_POSITIVE = LognormalPrior | ExponentialPrior | GammaPrior | InverseGammaPrior | LoguniformPrior
 
 
-def check_prior(prior: Prior, name: str, lower: float, upper: float) -> None:
+def support(prior: DeclaredPrior) -> tuple[float, float]:
+    """The ends of the range in which the prior is positive."""
+    if isinstance(prior, BetaPrior):
+        return 0.0, 1.0
+    return 0.0 if isinstance(prior, _POSITIVE) else -math.inf, math.inf
+
+
+def check_prior(prior: DeclaredPrior, name: str, lower: float, upper: float) -> None:
     """Raise ValueError unless the prior is well formed and positive between the bounds."""
     subject = f"The {prior.family} prior of {name!r}"
     for field, value in vars(prior).items():
@@ -124,7 +142,5 @@ def check_prior(prior: Prior, name: str, lower: float, upper: float) -> None:
             raise ValueError(f"{subject} needs a positive `{field}`, not {value:g}.")
     if isinstance(prior, BetaPrior) and (lower < 0 or upper > 1):
         raise ValueError(f"{subject} lives between 0 and 1. Declare bounds within that range.")
-    if lower < 0 and isinstance(
-        prior, LognormalPrior | ExponentialPrior | GammaPrior | InverseGammaPrior
-    ):
+    if lower < 0 and isinstance(prior, _POSITIVE):
         raise ValueError(f"{subject} lives above 0. Declare a `lower` bound of 0 or more.")

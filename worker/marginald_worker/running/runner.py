@@ -71,8 +71,7 @@ class Runner:
         with closing(self._supplier(request, journal, turn)) as supplier:
             evaluate = _evaluator(parameters, journal, supplier, turn, request.model is None)
             found = _solve(request, evaluate, turn)
-        fixed = {p.name: p.lower for p in parameters if p.lower is not None and p.fixed}
-        summary = Summary.of(found, request.tolerance, request.seed or 0, fixed)
+        summary = Summary.of(found, request, 0)
         attempt.succeed(summary, pack_result(found))
         logger.info(
             "Job succeeded", extra={"converged": found.converged, "evaluations": found.evaluations}
