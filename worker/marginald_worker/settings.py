@@ -9,6 +9,7 @@ from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 from marginald_worker.contract.limits import MIB, Limits
 
 DAY = 86_400
+_SCHEMES = ("redis://", "rediss://", "unix://", "redis+sentinel://", "rediss+sentinel://")
 
 
 def _split_commas(value: Any) -> Any:
@@ -31,7 +32,7 @@ class WorkerSettings(BaseSettings, Limits):
     )
 
     redis_url: str | None = Field(None, repr=False)
-    """The Redis or Valkey server, as redis://, rediss:// or unix://."""
+    """The Redis or Valkey server, as redis://, rediss://, unix:// or redis+sentinel://."""
     allow_callbacks: Words = ()
     """Private hosts and networks that callbacks and webhooks may reach, with commas."""
     models: Words = ()
@@ -58,6 +59,9 @@ class WorkerSettings(BaseSettings, Limits):
     @field_validator("redis_url")
     @classmethod
     def _check_scheme(cls, url: str | None) -> str | None:
-        if url is not None and not url.startswith(("redis://", "rediss://", "unix://")):
-            raise ValueError("Write it like redis://127.0.0.1:6379, or with rediss:// or unix://.")
+        if url is not None and not url.startswith(_SCHEMES):
+            raise ValueError(
+                "Write it like redis://127.0.0.1:6379, or with rediss://, unix:// or "
+                "redis+sentinel://."
+            )
         return url

@@ -10,7 +10,9 @@ import time
 from collections.abc import Mapping
 from concurrent.futures import Future
 from dataclasses import dataclass
+from datetime import UTC
 from email.utils import parsedate_to_datetime
+from typing import Any
 from urllib.parse import unquote
 
 import httpcore
@@ -65,7 +67,9 @@ class Answer:
         try:
             if text.replace(".", "", 1).isdigit():
                 return float(text)
-            return max(0.0, parsedate_to_datetime(text).timestamp() - time.time())
+            moment = parsedate_to_datetime(text)
+            # The asctime form names no zone, and HTTP's dates are all in UTC (RFC 9110, 5.6.7).
+            return max(0.0, moment.replace(tzinfo=moment.tzinfo or UTC).timestamp() - time.time())
         except (ValueError, OverflowError):
             return None
 
@@ -127,12 +131,18 @@ class Client:
         in_background(self._pool.aclose())
 
     async def _send(self, body: bytes | None, path: str) -> Answer:
+        connected = False
+
+        async def trace(event: str, _: object) -> None:
+            nonlocal connected
+            connected |= event == "http11.send_request_headers.started"
+
         try:
             async with asyncio.timeout(self._timeout):
-                return await self._exchange(body, path)
+                return await self._exchange(body, path, {"trace": trace})
         except TimeoutError:
             detail = f"{self.shown_url} did not answer within {self._timeout:g} s."
-            raise OutboundError("callback_timeout", detail) from None
+            raise OutboundError("callback_timeout", detail, connected=connected) from None
         except (
             httpcore.NetworkError,
             httpcore.ProtocolError,
@@ -140,9 +150,9 @@ class Client:
             OSError,
         ) as error:
             detail = f"{self.shown_url} could not be reached ({cause_of(error)})."
-            raise OutboundError("callback_unreachable", detail) from None
+            raise OutboundError("callback_unreachable", detail, connected=connected) from None
 
-    async def _exchange(self, body: bytes | None, path: str) -> Answer:
+    async def _exchange(self, body: bytes | None, path: str, extensions: dict[str, Any]) -> Answer:
         base, query = self._url.path or "/", self._url.query
         url = httpcore.URL(
             scheme=self._url.scheme,
@@ -152,7 +162,9 @@ class Client:
         )
         method = "GET" if body is None else "POST"
         start = time.monotonic()
-        async with self._pool.stream(method, url, headers=self._headers, content=body) as reply:
+        async with self._pool.stream(
+            method, url, headers=self._headers, content=body, extensions=extensions
+        ) as reply:
             limit = self._max_bytes if reply.status < 300 else _GLANCE_BYTES
             received = bytearray()
             async for chunk in reply.aiter_stream():

@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 
 import httpcore
 
-from marginald_worker.errors import JobError
+from marginald_worker.errors import FailureCode, JobError
 from marginald_worker.outbound.addresses import Address, AddressRule
 
 Resolver = Callable[[str], Awaitable[list[Address]]]
@@ -32,7 +32,15 @@ _starting = threading.Lock()
 
 
 class OutboundError(JobError):
-    """A request that got no answer. Its `detail` holds no secret."""
+    """A request that got no answer. Its `detail` holds no secret.
+
+    `connected` tells a server that took the connection, then dropped it or fell silent, from one
+    that was never reached.
+    """
+
+    def __init__(self, code: FailureCode, detail: str, *, connected: bool = False) -> None:
+        super().__init__(code, detail)
+        self.connected = connected
 
 
 async def resolve(host: str) -> list[Address]:

@@ -1,6 +1,8 @@
-"""The Lua script, how to reach the server that runs it, and the two ways in which a call fails."""
+"""The Lua script, the format that it stores, and the ways in which a call to it fails."""
 
 import math
+import re
+import ssl
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib.resources import files
@@ -9,13 +11,23 @@ from typing import Any
 from redis import exceptions
 
 PREFIX = "marginald:v1:"
-"""Starts every key and channel. A change in what is stored takes a new version."""
+"""Starts every key and channel, whatever the format."""
+FORMAT = 2
+"""Raise it for any change that earlier releases would misread. Format 2 only adds to format 1."""
+FORMAT_KEY = PREFIX + "format"
+"""Holds the store's format, or `IMPORTING`. A store without it is in format 1."""
+IMPORTING = "importing"
 NEWS_FOR_WORKERS = PREFIX + "workers"
 NEWS_FOR_CLIENTS = PREFIX + "clients"
 
 SOURCE = "\n".join(
     [
         f"local PREFIX = '{PREFIX}'",
+        # In every call, since a newer release may migrate the store while this one runs.
+        f"local stored_format = redis.call('GET', '{FORMAT_KEY}') or '1'",
+        f"if (tonumber(stored_format) or math.huge) > {FORMAT} then",
+        "  return redis.error_reply('FORMAT ' .. stored_format)",
+        "end",
         *(
             files(__package__).joinpath(f"lua/{name}.lua").read_text()
             for name in ("common", "front", "queue", "pull")
@@ -32,14 +44,33 @@ LATENCY_BUCKETS = (0.005, 0.025, 0.1, 0.5, 2.5, 10.0, 60.0, 600.0, math.inf)
 
 Argument = bytes | str | int | float
 
+GRANT = f"Grant the user in --redis-url: ~{PREFIX}* &{PREFIX}* +@all -@dangerous +info"
+
 _FULL = "The store is full."
 _DOWN = "The store cannot be reached."
 # A full disk, a long script, and the states that a server passes through in a fail-over.
 _OUTAGES = ("MISCONF", "BUSY", "MASTERDOWN", "NOREPLICAS")
+# Redis 6.2 puts this before the error of a command in a script, which hides its kind from redis-py.
+_WRAPPING = re.compile(r"Error running script .*@user_script: ?\d+: -?")
+_DENIED = ("The user executing the script", "ACL failure in script")
 
 
 class UnavailableError(Exception):
     """Redis is down or full. The call may succeed later."""
+
+
+class UnfitError(UnavailableError):
+    """Redis cannot serve until an operator acts. The message names the setting to change."""
+
+
+class ReplicaError(UnfitError):
+    """The connection leads to a replica. After a failover, a new one may lead to the primary."""
+
+    def __init__(self) -> None:
+        super().__init__(
+            "The store is a read-only replica. Unless a failover is under way, give the primary's "
+            "address in --redis-url."
+        )
 
 
 class RefusedError(Exception):
@@ -54,19 +85,65 @@ class RefusedError(Exception):
 def translating_errors() -> Iterator[None]:
     try:
         yield
-    except exceptions.OutOfMemoryError as error:
-        raise UnavailableError(_FULL) from error
     except exceptions.AuthenticationError as error:
-        raise UnavailableError("The store refuses the password in --redis-url.") from error
-    except (exceptions.ConnectionError, exceptions.TimeoutError, exceptions.ReadOnlyError) as error:
-        raise UnavailableError(_DOWN) from error
+        raise UnfitError("The store refuses the user or password in --redis-url.") from error
+    except (exceptions.ConnectionError, exceptions.TimeoutError) as error:
+        raise _connection_failure(error) from error
     except exceptions.ResponseError as error:
-        kind, _, code = str(error).partition(" ")
-        if kind == "REFUSED":
-            raise RefusedError(code) from None
-        if kind in _OUTAGES or isinstance(error, exceptions.MasterDownError):
-            raise UnavailableError("The store takes no writes at present.") from error
+        if failure := _reply_failure(error):
+            raise failure from error
         raise
+
+
+def unreadable_format(stored: str) -> UnfitError:
+    if stored == IMPORTING:
+        return UnfitError(
+            "The store holds part of an import. Let `marginald import` end, or run it again."
+        )
+    return UnfitError(
+        f"The store is in format {stored}, from a newer release of marginald. This one reads "
+        f"format {FORMAT}, so upgrade it."
+    )
+
+
+def _connection_failure(error: Exception) -> UnavailableError:
+    cause: BaseException | None = error
+    while cause is not None:
+        if isinstance(cause, ssl.SSLCertVerificationError):
+            return UnfitError(
+                f"The store's certificate is not trusted: {cause.verify_message.rstrip('.')}. Use "
+                "the host name that it is for, and for a private authority add "
+                "?ssl_ca_certs=FILE to --redis-url."
+            )
+        if isinstance(cause, ssl.SSLError) and "ALERT" in (getattr(cause, "reason", "") or ""):
+            return UnfitError(
+                f"The store refuses the TLS connection with {cause.reason}. If it asks clients for "
+                "a certificate, add ?ssl_certfile=FILE&ssl_keyfile=FILE to --redis-url."
+            )
+        cause = cause.__cause__ or cause.__context__
+    if str(error).startswith("No master found"):
+        return UnavailableError(
+            "The store cannot be reached: no Sentinel in --redis-url gives a primary by that name."
+        )
+    return UnavailableError(_DOWN)
+
+
+def _reply_failure(error: exceptions.ResponseError) -> Exception | None:
+    text = _WRAPPING.sub("", str(error), count=1)
+    kind, _, rest = text.partition(" ")
+    if kind == "REFUSED":
+        return RefusedError(rest)
+    if kind == "FORMAT":
+        return unreadable_format(rest)
+    if kind == "OOM" or isinstance(error, exceptions.OutOfMemoryError):
+        return UnavailableError(_FULL)
+    if kind == "READONLY" or isinstance(error, exceptions.ReadOnlyError):
+        return ReplicaError()
+    if text.startswith(_DENIED) or isinstance(error, exceptions.NoPermissionError):
+        return UnfitError(f"The store denies a command, key or channel. {GRANT}")
+    if kind in _OUTAGES or isinstance(error, exceptions.MasterDownError):
+        return UnavailableError("The store takes no writes at present.")
+    return None
 
 
 def milliseconds(seconds: float) -> int:
