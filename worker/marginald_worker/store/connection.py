@@ -87,12 +87,12 @@ class Connection:
                 find_primary()
         with self._verdict.renewing(), self._talking(), self.client.pipeline(False) as questions:
             for question in fitness.QUESTIONS:
-                questions.execute_command(*question)
+                questions.execute_command(*question)  # type: ignore[no-untyped-call]
             return fitness.judge(questions.execute(raise_on_error=False))
 
     def news(self, channel: str) -> Iterator[tuple[str, str]]:
         """Pairs of a kind and a job's id. The first is empty, and says that listening began."""
-        with self._talking(), self.client.pubsub() as subscription:  # type: ignore[no-untyped-call]
+        with self._talking(), self.client.pubsub() as subscription:
             subscription.subscribe(channel)
             while True:
                 if (message := subscription.get_message(timeout=_QUIET_SECONDS)) is None:

@@ -1,6 +1,6 @@
 """Make a Redis client from --redis-url, which names a server or the Sentinels that watch one."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -19,7 +19,7 @@ _SENTINEL_OPTIONS = _OPTIONS | {"socket_timeout": 1, "socket_connect_timeout": 1
 _FILES = ("ssl_ca_certs", "ssl_certfile", "ssl_keyfile")
 
 
-class _BlockingSentinelPool(
+class _BlockingSentinelPool(  # type: ignore[misc]
     redis.asyncio.SentinelConnectionPool, redis.asyncio.BlockingConnectionPool
 ):
     """Waits for a free connection, where the usual pool for Sentinel raises."""
@@ -50,7 +50,7 @@ def open_async_client(url: str, most_connections: int) -> redis.asyncio.Redis:
     return redis.asyncio.Redis.from_pool(pool)
 
 
-def _through_sentinels(url: str, connect: Callable[..., Any]) -> tuple[str, Any, Mapping[str, Any]]:
+def _through_sentinels(url: str, connect: Callable[..., Any]) -> tuple[str, Any, dict[str, Any]]:
     """The primary's name, a client of its Sentinels, and the options for the primary itself."""
     scheme, _, rest = url.partition(_SENTINEL)
     authority, _, rest = rest.partition("/")
