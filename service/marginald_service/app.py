@@ -14,6 +14,7 @@ from pydantic.json_schema import models_json_schema
 from marginald_service import handlers
 from marginald_service.context import Context
 from marginald_service.news import News
+from marginald_service.prefix import PathPrefix
 from marginald_service.routes import batches, events, exports, health, jobs, models, pages, results
 from marginald_service.security import Guard
 from marginald_service.settings import ServeSettings
@@ -53,6 +54,8 @@ def create_app(settings: ServeSettings, redis_url: str, registry: Registry) -> F
     )
     app.state.context, app.state.limits = context, settings
     app.add_middleware(Guard, api_keys=settings.api_keys)
+    if settings.root_path:
+        app.add_middleware(PathPrefix, prefix=settings.root_path)
     handlers.install(app)
     for resource in (jobs, batches, results, events, exports, pages, models, health):
         app.include_router(resource.router)

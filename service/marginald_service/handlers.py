@@ -9,7 +9,7 @@ from starlette.exceptions import HTTPException
 from marginald_service import validation
 from marginald_service.problems import ProblemError
 from marginald_worker.errors import JobError
-from marginald_worker.store.script import RefusedError, UnavailableError
+from marginald_worker.store.script import RefusedError, UnavailableError, UnfitError
 
 logger = logging.getLogger(__name__)
 
@@ -51,6 +51,8 @@ def _problem(request: Request, error: Exception) -> ProblemError:
         case RefusedError():
             status, detail = _REFUSALS[error.code]
             return ProblemError(status, error.code, detail, _RETRY_SOON if status == 429 else None)
+        case UnfitError():
+            return ProblemError(503, "unavailable", str(error), _RETRY_SOON)
         case UnavailableError():
             return ProblemError(503, "unavailable", f"{error} Try again shortly.", _RETRY_SOON)
         case JobError():

@@ -30,7 +30,7 @@ class Guard:
         self._digests = [_digest(key.encode()) for key in api_keys]
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        if scope["type"] == "http" and scope["path"] not in _PROBES:
+        if scope["type"] == "http" and _route(scope) not in _PROBES:
             try:
                 scope.setdefault("state", {})["owner"] = self._admit(Headers(scope=scope))
             except ProblemError as problem:
@@ -57,6 +57,10 @@ class Guard:
             f"{'The API key is not known' if key else 'An API key is needed'}. Send it as "
             "'Authorization: Bearer KEY', or in a browser as the password, with any user name.",
         )
+
+
+def _route(scope: Scope) -> str:
+    return str(scope["path"]).removeprefix(scope.get("root_path", ""))
 
 
 def _digest(key: bytes) -> bytes:

@@ -32,9 +32,21 @@ def serve(
     with ExitStack() as stack:
         listener = stack.enter_context(_listen(settings.host, settings.port))
         redis_url = settings.redis_url or stack.enter_context(embedded_server(settings))
+        check_store(redis_url)
         stack.enter_context(supervised([_worker(settings, redis_url)] * settings.workers))
         stack.callback(_ignore_signals)
         _run_api(settings, redis_url, listener, on_listening, on_app)
+
+
+def check_store(redis_url: str) -> None:
+    """Raises `StartError` for a store that would lose or strand jobs, or has a newer format."""
+    from marginald_worker.store.connection import check_at_start
+    from marginald_worker.store.script import UnfitError
+
+    try:
+        check_at_start(redis_url)
+    except UnfitError as error:
+        raise StartError(str(error)) from error
 
 
 def _leave(number: int, frame: object) -> None:
@@ -70,7 +82,7 @@ def _worker(settings: ServeSettings, redis_url: str) -> Command:
         for name, value in values.items()
         if value is not None
     }
-    # -P keeps a `service` folder in the current directory from shadowing ours.
+    # -P keeps a file in the current directory from shadowing a library.
     arguments = [sys.executable, "-P", "-m", "marginald_service", "worker"]
     return Command("worker", arguments, variables | _ONE_THREAD | {"MARGINALD_API_KEYS": ""})
 

@@ -6,8 +6,16 @@ import re
 from pathlib import Path
 from typing import Literal, Self
 
-from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt, model_validator
+from pydantic import (
+    Field,
+    NonNegativeInt,
+    PositiveFloat,
+    PositiveInt,
+    field_validator,
+    model_validator,
+)
 
+from marginald_service.local.folder import default_data_dir
 from marginald_worker.contract.limits import MIB
 from marginald_worker.settings import Words, WorkerSettings
 
@@ -15,6 +23,9 @@ from marginald_worker.settings import Words, WorkerSettings
 _MOST_DEFAULT_WORKERS = 4
 _SHORTEST_PUBLIC_KEY = 16
 _KEY = re.compile(r"[!-~]+")
+_SEGMENTS = re.compile(r"(/[\w~@+-][\w.~@+-]*)*", re.ASCII)
+# Under one of these, a request could not be told from one whose prefix the proxy had stripped.
+_OWN_PATHS = re.compile(r"/(v1|docs|healthz|readyz|metrics|openapi\.json)(/.*)?")
 _MAKE_A_KEY = 'Make one with: python3 -c "import secrets; print(secrets.token_urlsafe())"'
 
 
@@ -29,15 +40,13 @@ def is_loopback(host: str) -> bool:
         return host.lower().removesuffix(".") == "localhost"
 
 
-def _default_data_dir() -> Path:
-    return Path(os.environ.get("XDG_DATA_HOME") or Path.home() / ".local/share") / "marginald"
-
-
 class ServeSettings(WorkerSettings):
     host: str = "127.0.0.1"
     """The address to listen on. Any but loopback needs API keys."""
     port: int = Field(8000, ge=0, le=65_535)
     """The port to listen on; 0 takes a free one."""
+    root_path: str = ""
+    """The path under which a proxy offers the service, such as /marginald."""
     workers: NonNegativeInt = Field(
         default_factory=lambda: min(os.cpu_count() or 1, _MOST_DEFAULT_WORKERS)
     )
@@ -50,7 +59,7 @@ class ServeSettings(WorkerSettings):
     """Most callbacks that one API key names."""
     pull_lease_seconds: PositiveFloat = 30
     """The least time for which a claimed batch is not offered again."""
-    data_dir: Path = Field(default_factory=_default_data_dir)
+    data_dir: Path = Field(default_factory=default_data_dir)
     """The embedded server's folder; by default ~/.local/share/marginald."""
     max_stored_bytes: PositiveInt = 4096 * MIB
     """Memory of the embedded server. When it is full, new jobs are refused."""
@@ -61,6 +70,16 @@ class ServeSettings(WorkerSettings):
     def callbacks_allowed(self) -> tuple[str, ...]:
         """Someone who can reach a service on loopback can reach its neighbours anyway."""
         return self.allow_callbacks or (("loopback", "private") if is_loopback(self.host) else ())
+
+    @field_validator("root_path")
+    @classmethod
+    def _read_root_path(cls, path: str) -> str:
+        path = f"/{path.strip('/')}".rstrip("/")
+        if not _SEGMENTS.fullmatch(path):
+            raise ValueError("Write it like /marginald, in letters, digits and . _ ~ @ + -")
+        if own := _OWN_PATHS.fullmatch(path):
+            raise ValueError(f"The service itself uses /{own[1]}. Start it with something else.")
+        return path
 
     @model_validator(mode="after")
     def _check_keys(self) -> Self:

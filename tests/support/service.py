@@ -10,6 +10,7 @@ from contextlib import suppress
 from pathlib import Path
 
 import httpx
+import redis
 
 ROOT = Path(__file__).parents[2]
 MARGINALD = [sys.executable, "-m", "marginald_service"]
@@ -91,14 +92,25 @@ class Process:
 
 
 class Redis(Process):
-    """The system's redis-server."""
+    """The system's redis-server, or another `program`, with a `client` of its default user."""
 
-    def __init__(self, folder):
-        self.port = free_port()
+    def __init__(self, folder, *flags, program="redis-server", config=()):
+        folder.mkdir(exist_ok=True)
+        # A cluster's node also listens 10,000 ports higher.
+        self.port = until(
+            lambda: (p := free_port()) < 55_536 and not is_listening(p + 10_000) and p
+        )
         self.url = f"redis://127.0.0.1:{self.port}"
-        flags = ["--bind", "127.0.0.1", "--port", self.port, "--appendonly", "yes", "--dir", folder]
-        super().__init__(["redis-server", *flags], folder / "redis.log")
+        self.client = redis.Redis.from_url(self.url, protocol=2)
+        usual = ["--bind", "127.0.0.1", "--port", self.port, "--appendonly", "yes", "--dir", folder]
+        super().__init__([program, *config, *usual, *flags], folder / "redis.log")
         until(lambda: is_listening(self.port))
+
+    def follow(self, primary):
+        """Become its replica, and wait for its data."""
+        primary.client.config_set("repl-diskless-sync-delay", 0)
+        self.client.replicaof("127.0.0.1", primary.port)
+        until(lambda: self.client.info().get("master_link_status") == "up")
 
 
 class Worker(Process):

@@ -1,5 +1,6 @@
 """UM-Bridge (protocol 1.0): a model whose inputs are the parameters and output the log density."""
 
+import math
 from itertools import accumulate, pairwise
 from typing import Any
 
@@ -53,7 +54,9 @@ class UmBridge:
                 f"The UM-Bridge model {quoted(self._name)} must give one number, the log "
                 "posterior. If it is a forward model, set `callback.model` to the posterior's name."
             )
-        return Values.plain(read_column(output, n_points, "output"))
+        # The C++ server's JSON library writes minus infinity as null.
+        is_null = output is None
+        return Values.plain(read_column(-math.inf if is_null else output, n_points, "output"))
 
     def _message(self, path: str, **fields: Any) -> Message:
         return Message(to_json({"name": self._name, "config": self._config, **fields}), path)

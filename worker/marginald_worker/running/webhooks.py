@@ -4,8 +4,10 @@ import base64
 import hmac
 import logging
 import time
+from collections.abc import Sequence
 from contextlib import suppress
 
+from marginald_worker.contract.endpoints import Webhook
 from marginald_worker.contract.job import Delivery
 from marginald_worker.contract.request import JobRequest
 from marginald_worker.outbound.addresses import AddressRule
@@ -22,13 +24,28 @@ _GONE = 410
 
 
 def signed_headers(
-    message_id: str, timestamp: int, body: bytes, key: bytes | None
+    message_id: str, timestamp: int, body: bytes, keys: Sequence[bytes]
 ) -> dict[str, str]:
     headers = {"webhook-id": message_id, "webhook-timestamp": str(timestamp)}
-    if key is not None:
-        digest = hmac.digest(key, f"{message_id}.{timestamp}.".encode() + body, "sha256")
-        headers["webhook-signature"] = f"v1,{base64.b64encode(digest).decode()}"
+    if keys:
+        content = f"{message_id}.{timestamp}.".encode() + body
+        digests = [base64.b64encode(hmac.digest(key, content, "sha256")).decode() for key in keys]
+        headers["webhook-signature"] = " ".join(f"v1,{digest}" for digest in digests)
     return headers
+
+
+def signing_keys(webhook: Webhook) -> list[bytes]:
+    """A secret without `whsec_` is its own key, but the reference verifier reads it as base64.
+
+    So it signs in both ways. A receiver accepts a delivery if any of its signatures matches.
+    """
+    if (key := webhook.signing_key()) is None:
+        return []
+    if key.decode(errors="replace") == webhook.secret:
+        with suppress(ValueError):
+            if decoded := base64.b64decode(key.decode() + "=="):
+                return [key, decoded]
+    return [key]
 
 
 def deliver(due: DueWebhook, queue: Queue, rule: AddressRule, retry_seconds: float) -> None:
@@ -53,7 +70,7 @@ def _send(due: DueWebhook, rule: AddressRule) -> tuple[str | None, float | None]
     webhook = JobRequest.restore(due.request).webhook
     assert webhook is not None, "only a job with a webhook comes due"
     body = due.job.model_dump_json(exclude={"webhook"}).encode()
-    headers = signed_headers(f"msg_{due.job.id}", int(time.time()), body, webhook.signing_key())
+    headers = signed_headers(f"msg_{due.job.id}", int(time.time()), body, signing_keys(webhook))
     try:
         answer = post_once(webhook.url, body, headers, rule=rule, timeout=TIMEOUT_SECONDS)
     except OutboundError as error:

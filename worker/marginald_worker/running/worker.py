@@ -27,6 +27,7 @@ _BEATS_IN_A_LEASE = 5
 _LONGEST_BEAT_SECONDS = 1.0
 _LOOK_SECONDS = 0.005
 _RETRY_SECONDS = 0.2
+_REMINDER_SECONDS = 60.0
 # Jobs that compute are left to idle workers. But so that a long job does not hold up all that
 # follow it, those that have waited for a beat join it, up to this many. Brief jobs end sooner one
 # after another.
@@ -49,7 +50,8 @@ class Worker:
         self._stopping = threading.Event()
         self._jobs_wait = threading.Event()
         self._webhooks_wait = threading.Event()
-        self._overdue = self._in_outage = False
+        self._overdue = False
+        self._remind_at: dict[str, float] = {}
         self._connected_since: float | None = None
 
     def run(self) -> None:
@@ -70,18 +72,23 @@ class Worker:
             try:
                 step()
             except UnavailableError as error:
-                if not self._in_outage:
-                    logger.warning("%s The worker waits for it.", error)
-                self._connected_since, self._in_outage = None, True
+                self._report(error)
+                self._connected_since = None
                 self._stopping.wait(_RETRY_SECONDS)
             except Exception:
                 logger.exception("A worker's loop met a fault")
                 self._stopping.wait(1)
 
+    def _report(self, error: UnavailableError) -> None:
+        now = time.monotonic()
+        if now >= self._remind_at.get(str(error), now):
+            self._remind_at[str(error)] = now + _REMINDER_SECONDS
+            logger.warning("%s The worker waits for it.", error)
+
     def _beat(self) -> None:
         turns = list(self._turns)
         current, waiting = self._queue.beat([turn.attempt.claim for turn in turns])
-        self._connected_since, self._in_outage = self._connected_since or time.monotonic(), False
+        self._connected_since = self._connected_since or time.monotonic()
         if self._settings.health_file:
             self._settings.health_file.touch()
         for turn, holds in zip(turns, current, strict=True):

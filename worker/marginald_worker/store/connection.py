@@ -174,7 +174,12 @@ def check_at_start(redis_url: str) -> None:
     except UnfitError:
         raise
     except UnavailableError as error:
-        logger.warning("%s It will be checked when it answers.", error)
+        # A server that wants TLS, or a client's certificate, may just drop the connection.
+        logger.warning(
+            "%s It will be checked when it answers. If it is up and uses TLS, --redis-url needs "
+            "rediss://, and may need ?ssl_certfile=FILE&ssl_keyfile=FILE.",
+            error,
+        )
     finally:
         connection.client.close()
 
