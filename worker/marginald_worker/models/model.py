@@ -1,6 +1,6 @@
 """What every registered model is made of, built in or plugged in."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -29,15 +29,24 @@ class DataError(Exception):
 
 @dataclass(frozen=True)
 class BoundModel:
-    """A model with its data: a posterior."""
+    """A model with its data: a posterior. `warnings` tell of probable slips in the data."""
 
     parameters: tuple[Parameter, ...]
     log_density: LogDensity
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def names(self) -> list[str]:
+        return [parameter["name"] for parameter in self.parameters]
 
 
 @dataclass(frozen=True)
 class Model:
-    """`bind` checks the data and evaluates nothing. With no `data_schema` it is given None."""
+    """`bind` checks the data and evaluates nothing. With no `data_schema` it is given None.
+
+    `bind_as`, if there is one, reads data that allow several readings in the way that gives
+    parameters of these names.
+    """
 
     name: str
     description: str
@@ -45,6 +54,7 @@ class Model:
     priors: Mapping[str, str] = field(default_factory=dict)
     data_schema: Mapping[str, Any] | None = None
     example_data: Any = None
+    bind_as: Callable[[Any, Sequence[str]], BoundModel] | None = None
 
 
 class ModelInfo(BaseModel):

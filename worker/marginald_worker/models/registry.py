@@ -70,6 +70,18 @@ class Registry:
             )
         return model.bind(None if absent else data)
 
+    def bind_stored(self, name: str, data: Any, parameters: Sequence[str]) -> BoundModel:
+        """The model of a stored job, which must have the parameters that were stored with it."""
+        model = self._find(name, ())
+        bound = model.bind_as(data, parameters) if model.bind_as else self.bind(name, data)
+        if bound.names != list(parameters):
+            raise DataError(
+                "data",
+                f"The model {name!r} now gives these data other parameters than it did when the "
+                "job was submitted. Submit the data again, as a new job.",
+            )
+        return bound
+
     def _find(self, name: str, others: Iterable[str]) -> Model:
         if name not in self._models:
             raise UnknownModelError(name, [*self._models, *others])
