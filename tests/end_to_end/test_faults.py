@@ -193,10 +193,11 @@ def test_deleting_and_expiry_leave_no_key(tmp_path, callback):
         for job_id in (running.json()["id"], pulled):
             assert service.http.delete(f"/v1/jobs/{job_id}").status_code == 204
         callback.release()
-        assert {key.split(b":")[2] for key in client.scan_iter()} <= {b"workers", b"counts"}
+        shared = {b"format", b"workers", b"counts"}
+        assert {key.split(b":")[2] for key in client.scan_iter()} <= shared
         expiring = service.http.post(
             "/v1/jobs?wait=60", json=request, headers={"Idempotency-Key": "a"}
         )
         assert expiring.json()["status"] == "succeeded"
-        until(lambda: client.keys() == [b"marginald:v1:workers"])
+        until(lambda: sorted(client.keys()) == [b"marginald:v1:format", b"marginald:v1:workers"])
         assert service.http.get(expiring.headers["location"]).status_code == 404

@@ -7,23 +7,15 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from redis import asyncio as redis
 
 from marginald_worker.contract.job import Delivery, Job
 from marginald_worker.contract.request import JobRequest, ModelRequest
 from marginald_worker.inference.estimate import Table
 from marginald_worker.inference.problem import Array, Values
 from marginald_worker.store import entries, tables
-from marginald_worker.store.script import (
-    CONNECTION,
-    NEWS_FOR_CLIENTS,
-    SOURCE,
-    Argument,
-    milliseconds,
-    translating_errors,
-)
+from marginald_worker.store.connection import AsyncConnection
+from marginald_worker.store.script import NEWS_FOR_CLIENTS, Argument, milliseconds
 
-_MOST_CONNECTIONS = 32
 _FIELDS_AT_ONCE = 500
 
 
@@ -62,29 +54,13 @@ class Front:
     """Every method may raise `UnavailableError`, or `RefusedError` with the script's reason."""
 
     def __init__(self, redis_url: str) -> None:
-        pool = redis.BlockingConnectionPool.from_url(
-            redis_url, max_connections=_MOST_CONNECTIONS, **CONNECTION
-        )
-        self._redis = redis.Redis.from_pool(pool)
-        self._script = self._redis.register_script(SOURCE)
+        self.connection = AsyncConnection(redis_url)
 
     async def close(self) -> None:
-        await self._redis.aclose()
+        await self.connection.close()
 
-    async def news(self) -> AsyncIterator[tuple[str, str]]:
-        """Pairs of a kind and a job's id. The first has no id, and says that listening began."""
-        with translating_errors():
-            async with self._redis.pubsub() as channel:
-                await channel.subscribe(NEWS_FOR_CLIENTS)
-                while True:
-                    message = await channel.get_message(timeout=5)
-                    if message is None:
-                        await channel.ping()
-                    elif message["type"] == "subscribe":
-                        yield "", ""
-                    elif message["type"] == "message":
-                        kind, _, job_id = message["data"].decode().partition(" ")
-                        yield kind, job_id
+    def news(self) -> AsyncIterator[tuple[str, str]]:
+        return self.connection.news(NEWS_FOR_CLIENTS)
 
     async def submit(
         self, owner: str, submission: Submission, most_waiting: int, retention_seconds: float
@@ -195,5 +171,4 @@ class Front:
         return bool(await self._call("delete_model", owner, name))
 
     async def _call(self, operation: str, *arguments: Argument) -> Any:
-        with translating_errors():
-            return await self._script(args=[operation, *arguments])
+        return await self.connection.call(operation, *arguments)

@@ -5,17 +5,9 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import redis
-
 from marginald_worker.contract.job import Delivery, Job
-from marginald_worker.store.script import (
-    CONNECTION,
-    NEWS_FOR_WORKERS,
-    SOURCE,
-    Argument,
-    milliseconds,
-    translating_errors,
-)
+from marginald_worker.store.connection import Connection
+from marginald_worker.store.script import NEWS_FOR_WORKERS, Argument, milliseconds
 
 
 @dataclass(frozen=True)
@@ -40,16 +32,12 @@ class Queue:
     """Every method may raise `UnavailableError`."""
 
     def __init__(self, redis_url: str, lease_seconds: float) -> None:
-        # One connection for each thread at most, so the pool needs no limit of its own.
-        pool = redis.ConnectionPool.from_url(redis_url, max_connections=2**16, **CONNECTION)
-        self._redis = redis.Redis(connection_pool=pool)
-        self._script = self._redis.register_script(SOURCE)
+        self.connection = Connection(redis_url)
         self._lease = milliseconds(lease_seconds)
         self._worker = uuid.uuid4().hex
 
     def call(self, operation: str, *arguments: Argument) -> Any:
-        with translating_errors():
-            return self._script(args=[operation, *arguments])
+        return self.connection.call(operation, *arguments)
 
     def claim(self, take_over: bool) -> Claim | None:
         """The next job; with `take_over`, first any whose worker has gone silent."""
@@ -70,18 +58,9 @@ class Queue:
         self.call("leave", self._worker)
 
     def news(self) -> Iterator[tuple[str, str]]:
-        """Pairs of a kind and a job's id, for as long as the connection lasts."""
-        with translating_errors(), self._redis.pubsub() as channel:
-            channel.subscribe(NEWS_FOR_WORKERS)
-            while True:
-                message = channel.get_message(timeout=5)
-                if message is None:
-                    channel.ping()
-                elif message["type"] == "subscribe":
-                    yield "queued", ""  # some may have been while nobody listened
-                elif message["type"] == "message":
-                    kind, _, job_id = message["data"].decode().partition(" ")
-                    yield kind, job_id
+        """Listening begins with `queued`, since a job may have come while nobody listened."""
+        for kind, job_id in self.connection.news(NEWS_FOR_WORKERS):
+            yield kind or "queued", job_id
 
     def claim_webhook(self, lease_seconds: float) -> DueWebhook | None:
         if not (found := self.call("claim_webhook", milliseconds(lease_seconds))):
