@@ -15,7 +15,7 @@ from marginald_service.problems import ProblemError
 from marginald_service.security import Owner
 from marginald_worker.contract.result import Documented
 from marginald_worker.store.front import Census
-from marginald_worker.store.script import LATENCY_BUCKETS
+from marginald_worker.store.script import LATENCY_BUCKETS, UnavailableError
 
 router = APIRouter(tags=["operations"])
 
@@ -37,9 +37,14 @@ async def get_health() -> Health:
     return Health()
 
 
-@router.get("/readyz", responses=problems(_503="Redis or all the workers are down."))
+@router.get(
+    "/readyz", responses=problems(_503="Redis is down or set up wrongly, or no worker is alive.")
+)
 async def get_readiness(service: Service) -> Readiness:
-    """Redis answers and a worker is alive."""
+    """Redis answers and is set up to keep jobs, and a worker is alive."""
+    await service.store.connection.check()
+    if service.news.fault:
+        raise UnavailableError(f"The API hears no news of jobs. {service.news.fault}")
     census = await service.store.census()
     if not census.workers:
         detail = "No worker is alive, so jobs would wait. Start one with `marginald worker`."

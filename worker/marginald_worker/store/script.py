@@ -6,7 +6,6 @@ import ssl
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib.resources import files
-from typing import Any
 
 from redis import exceptions
 
@@ -36,8 +35,6 @@ SOURCE = "\n".join(
         "return ops[ARGV[1]](unpack(ARGV, 2, math.min(#ARGV, 4000)))",
     ]
 )
-
-CONNECTION: dict[str, Any] = {"protocol": 2, "socket_timeout": 10, "socket_connect_timeout": 2}
 
 LATENCY_BUCKETS = (0.005, 0.025, 0.1, 0.5, 2.5, 10.0, 60.0, 600.0, math.inf)
 """Seconds. The counts of callback requests are stored under these upper edges."""
