@@ -60,8 +60,10 @@ def _work(command: argparse.ArgumentParser, words: list[str]) -> None:
         settings = read_settings(WorkerSettings, vars(command.parse_args(words)))
         if settings.redis_url is None:
             raise StartError("A worker needs --redis-url (MARGINALD_REDIS_URL), as its API has.")
+        from marginald_service.serve import check_store
         from marginald_worker.running.worker import Worker
 
+        check_store(settings.redis_url)
         Worker(settings, settings.redis_url).run()
     # Threads that still compute for jobs now handed over are not to be waited for.
     os._exit(0)
@@ -80,6 +82,18 @@ def _local(command: argparse.ArgumentParser, words: list[str]) -> None:
             print("The local service has stopped." if stop_local() else "No local service runs.")
 
 
+def _export(command: argparse.ArgumentParser, words: list[str]) -> None:
+    from marginald_service.transfer import run_export
+
+    run_export(command, words)
+
+
+def _import(command: argparse.ArgumentParser, words: list[str]) -> None:
+    from marginald_service.transfer import run_import
+
+    run_import(command, words)
+
+
 def _demo(command: argparse.ArgumentParser, words: list[str]) -> None:
     from marginald_service.demo import run_demo
     from marginald_service.settings import StartError
@@ -93,5 +107,7 @@ _COMMANDS = {
     "serve": (_serve, "run the API, workers and an embedded store"),
     "worker": (_work, "add a worker to a service, through its Redis"),
     "local": (_local, "print the URL of your local service, and start it if need be"),
+    "export": (_export, "write all that a store holds to a file, to keep it or to move it"),
+    "import": (_import, "fill an empty store from a file that `export` wrote"),
     "demo": (_demo, "start everything, solve a real posterior, print it and exit"),
 }

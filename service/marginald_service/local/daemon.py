@@ -112,7 +112,7 @@ def _usable_port(port: int) -> int:
 
 
 def run_daemon() -> None:
-    settings = read_settings(LocalSettings, {"host": _HOST})
+    settings = read_settings(LocalSettings, {"host": _HOST, "root_path": ""})
     settings = settings.model_copy(update={"port": _usable_port(settings.port)})
     folder, announced = Folder(settings.data_dir), asyncio.Event()
 
