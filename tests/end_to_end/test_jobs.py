@@ -45,7 +45,7 @@ def test_a_model_gives_the_same_numbers_in_process_and_by_callback(service):
     bound, fields = EIGHT_SCHOOLS.bind(None), {"seed": 3, "tolerance": 0.05}
     with Callback(bound.log_density) as callback:
         served = service.solve(callback.request(parameters=bound.parameters, **fields))
-    assert served == service.solve({"model": "eight-schools", **fields})
+    assert served | {"priors_proper": None} == service.solve({"model": "eight-schools", **fields})
 
 
 @pytest.mark.parametrize(("batch_size", "concurrency"), [(1, 1), (7, 4)])

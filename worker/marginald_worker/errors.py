@@ -23,7 +23,10 @@ FailureCode = Literal[
 class JobError(Exception):
     """Fails a job. The user reads `detail`, so it names the cause and the remedy."""
 
-    def __init__(self, code: FailureCode, detail: str) -> None:
+    def __init__(
+        self, code: FailureCode, detail: str, point: dict[str, float] | None = None
+    ) -> None:
         super().__init__(detail)
         self.code = code
         self.detail = detail
+        self.point = point

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import Annotated, Any
 
+import numpy as np
 from fastapi import APIRouter, Depends, Path, Query, Request, Response
 
 from marginald_service.body import read_body
@@ -13,12 +14,13 @@ from marginald_service.context import ALWAYS, NO_JOB, WITH_BODY, JobId, Service,
 from marginald_service.problems import ProblemError
 from marginald_service.security import Owner
 from marginald_worker.contract.columns import ReplyError, settle
+from marginald_worker.contract.outcome import one_line
 from marginald_worker.contract.reply import parse_reply
 from marginald_worker.contract.request import JobRequest
 from marginald_worker.contract.wire import Batch, batch_body
 from marginald_worker.inference.problem import Values
 from marginald_worker.store import entries
-from marginald_worker.store.front import Loan
+from marginald_worker.store.front import Loan, Wish
 
 router = APIRouter(prefix="/v1/jobs/{id}/batches", tags=["pull mode"], responses=ALWAYS)
 
@@ -40,11 +42,23 @@ _ANSWER = {"schema": {"$ref": "#/components/schemas/BatchAnswer"}}
 class _Claim:
     wait: Wait = 0
     min_points: Annotated[
-        int, Query(ge=1, le=MOST_POINTS, description="How many you can evaluate at once.")
+        int, Query(ge=1, le=MOST_POINTS, description="How many points you evaluate at once.")
     ] = 1
-    max_points: Annotated[int, Query(ge=1, description="The most that you will take.")] = (
-        MOST_POINTS
-    )
+    max_points: Annotated[
+        int,
+        Query(ge=0, description="The most that you will take. With 0, leases are only renewed."),
+    ] = MOST_POINTS
+    workers: Annotated[
+        int, Query(ge=1, le=MOST_POINTS, description="How many batches you keep open at once.")
+    ] = 1
+    holding: Annotated[
+        str,
+        Query(
+            max_length=8 * MOST_POINTS,
+            description="The batches that you are still evaluating, as ids with commas. Their "
+            "leases are renewed.",
+        ),
+    ] = ""
 
 
 Claim = Annotated[_Claim, Depends()]
@@ -60,10 +74,10 @@ async def claim_batch(
 ) -> Response:
     """The batch is leased. If it is not answered in time it is offered again, with the same id."""
     deadline, lease = time.monotonic() + claim.wait, service.settings.pull_lease_seconds
-    sizes = claim.min_points, min(claim.max_points, MOST_POINTS)
+    wish = Wish(claim.min_points, min(claim.max_points, MOST_POINTS), claim.workers, claim.holding)
     with service.news.listening(job_id, "offered", "ended") as listener:
-        while not (lent := await service.store.lend(job_id, owner, *sizes, lease)):
-            if (left := deadline - time.monotonic()) <= 0 or service.news.closing:
+        while not (lent := await service.store.lend(job_id, owner, wish, lease)):
+            if (left := deadline - time.monotonic()) <= 0 or service.news.closing or not wish.most:
                 return Response(status_code=204)
             await listener.wait(min(left, _LOOK_SECONDS))
             if await http.is_disconnected():
@@ -100,18 +114,20 @@ async def answer_batch(
     body, stored = await read_body(http), False
     while not stored:
         loan = await service.store.loan(job_id, owner, batch_id)
+        names = _names_and_context(loan.request)[0]
         try:
             values = parse_reply(body, loan.rows, service.settings)
-            values, like = settle(values, _names_and_context(loan.request)[0], loan.like)
+            values, like = settle(values, names, loan.like)
         except ReplyError as error:
             raise ProblemError(422, "invalid_answer", error.detail) from error
+        # Of a batch that has an answer already, only the digest is compared.
+        points = np.zeros((loan.rows, len(names))) if loan.points is None else loan.points
         stored = await service.store.answer(
             job_id,
             owner,
             batch_id,
             digest=_digest(values),
-            entry=b"" if loan.points is None else entries.pack(loan.points, values),
-            like=like,
+            entry=entries.Entry.of(names, points, values, like),
             next_size=_next_size(loan, values, service.settings.max_body_bytes),
             point_seconds=loan.seconds / loan.rows,
         )
@@ -121,9 +137,15 @@ async def answer_batch(
 
 
 @router.delete("/{batch_id}", status_code=204, responses=NO_JOB | _ENDED)
-async def return_batch(job_id: JobId, batch_id: BatchId, service: Service, owner: Owner) -> None:
+async def return_batch(
+    job_id: JobId,
+    batch_id: BatchId,
+    service: Service,
+    owner: Owner,
+    error: Annotated[str, Query(description="Why, for the job to show as `client_error`.")] = "",
+) -> None:
     """Give up a lease, so that the batch is offered again at once."""
-    await service.store.give_back(job_id, owner, batch_id)
+    await service.store.give_back(job_id, owner, batch_id, one_line(error))
 
 
 @lru_cache(maxsize=32)

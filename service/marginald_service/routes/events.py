@@ -26,7 +26,8 @@ _EVENT = {
         },
     },
 }
-_STREAM = {200: {"content": {"text/event-stream": {"itemSchema": _EVENT}}}}
+# OpenAPI 3.1 has no word for the items of a stream, so it is described as their list.
+_STREAM = {200: {"content": {"text/event-stream": {"schema": {"type": "array", "items": _EVENT}}}}}
 
 
 # Not one of FastAPI's generator routes, which have answered 200 before they can find no job.

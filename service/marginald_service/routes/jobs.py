@@ -6,8 +6,8 @@ from contextlib import suppress
 from typing import Annotated
 
 from fastapi import APIRouter, Body, Header, Query, Request, Response
-from starlette.concurrency import run_in_threadpool
 
+from marginald_service.admission import admitted, refined
 from marginald_service.body import JsonRoute
 from marginald_service.context import (
     ALWAYS,
@@ -22,14 +22,10 @@ from marginald_service.context import (
 )
 from marginald_service.problems import ProblemError
 from marginald_service.security import Owner
-from marginald_worker.contract.fields import RequestError, RequestModel
+from marginald_worker.contract.fields import RequestModel
 from marginald_worker.contract.job import Job
-from marginald_worker.contract.parameters import read_parameters
 from marginald_worker.contract.request import JobRequest, RefineRequest
 from marginald_worker.contract.result import Documented
-from marginald_worker.contract.tolerant import is_empty
-from marginald_worker.models.model import DataError
-from marginald_worker.models.registry import UnknownModelError
 from marginald_worker.store.front import Submission
 from marginald_worker.store.script import UnavailableError
 
@@ -63,7 +59,7 @@ async def submit_job(
     wait: Wait = 0,
     idempotency_key: IdempotencyKey = None,
 ) -> Response:
-    request = await _admitted(body, service, owner)
+    request = await admitted(body, service, owner)
     submission = Submission(request, body.model, "", _digests(idempotency_key, body))
     return await _submit(submission, http, service, owner, wait)
 
@@ -119,9 +115,12 @@ async def refine_job(
         detail = f"The job is {old.status}. Wait for it to end, or cancel it, before refining it."
         raise ProblemError(409, "job_not_ended", detail)
     changes = body or RefineRequest()
-    request = changes.applied_to(await service.store.request(job_id, owner))
+    before = await service.store.request(job_id, owner)
+    request = await refined(before, changes, service)
     digests = _digests(idempotency_key, changes, job_id)
-    submission = Submission(request.admitted(service.settings), old.model, job_id, digests)
+    submission = Submission(
+        request, old.model, job_id, digests, request.parameters != before.parameters
+    )
     return await _submit(submission, http, service, owner, wait)
 
 
@@ -136,31 +135,6 @@ async def _submit(
         job = await service.job_after(job.id, owner, wait) if wait else job
     location = f"{http.scope.get('root_path', '')}/v1/jobs/{job.id}"
     return json_response(job, 200 if wait and job.ended else 202, location)
-
-
-async def _admitted(body: JobRequest, service: Context, owner: str) -> JobRequest:
-    """The request as it will run. A named callback is copied in, so later changes pass it by."""
-    if body.model is None:
-        return body.admitted(service.settings)
-    others: list[str] = []
-    if body.model not in service.registry:
-        if named := await service.store.model(owner, body.model):
-            if not is_empty(body.data):
-                raise RequestError("data", "A named callback takes no data. Send it as `context`.")
-            context = named.context if body.context is None else body.context
-            resolved = {"model": None, "callback": named.callback, "context": context}
-            return body.model_copy(update=resolved).admitted(service.settings, named.parameters)
-        others = await service.store.model_names(owner)
-    try:
-        bound = await run_in_threadpool(service.registry.bind, body.model, body.data, others)
-        own = read_parameters(list(bound.parameters))
-    except UnknownModelError as error:
-        raise RequestError("model", str(error)) from error
-    except DataError as error:
-        raise RequestError(error.field, error.detail) from error
-    except ValueError as error:
-        raise RequestError("model", "Its own parameters are not valid for this data.") from error
-    return body.admitted(service.settings, own)
 
 
 def _digests(key: str | None, body: RequestModel, parent: str = "") -> tuple[str, str]:

@@ -10,7 +10,15 @@ from pydantic_core import to_json
 from starlette.concurrency import run_in_threadpool
 from starlette.convertors import PathConvertor, register_url_convertor
 
-from marginald_service.context import ALWAYS, NO_RESULT, JobId, Service, json_response
+from marginald_service.context import (
+    ALWAYS,
+    NO_JOB,
+    NO_RESULT,
+    JobId,
+    Service,
+    json_response,
+    problems,
+)
 from marginald_service.problems import ProblemError
 from marginald_service.security import Owner
 from marginald_worker.contract.result import HDI_LEVEL, Documented, Interval, Result, Summary
@@ -67,6 +75,24 @@ async def get_result(job_id: JobId, service: Service, owner: Owner) -> Response:
     return Response(
         await run_in_threadpool(_result, summary, tables), media_type="application/json"
     )
+
+
+@router.get(
+    "/interim",
+    response_model=Result,
+    responses=NO_JOB | problems(_409="There is none yet, or the job has its result."),
+)
+async def get_interim(job_id: JobId, service: Service, owner: Owner) -> Response:
+    """The best answer so far of a running, cancelled or failed job. It is never `converged`."""
+    if found := await service.store.interim(job_id, owner):
+        return Response(await run_in_threadpool(_result, *found), media_type="application/json")
+    job = await service.store.job(job_id, owner)
+    why = "The job has no answer yet. Ask again later."
+    if job.status == "succeeded":
+        why = f"The job has succeeded. Its answer is at GET /v1/jobs/{job.id}/result."
+    elif job.ended:
+        why = "The job ended before it had any answer. Refine it to go on from its evaluations."
+    raise ProblemError(409, "no_interim", why)
 
 
 @router.get("/marginals/{name:text}", response_model=MarginalValues, responses=NO_RESULT)

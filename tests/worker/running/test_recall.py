@@ -4,6 +4,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
+from marginald_worker.contract.outcome import Outcome
 from marginald_worker.inference.problem import Values
 from marginald_worker.running.recall import Recall
 
@@ -17,7 +18,7 @@ def points(keys):
 @given(KEYS, st.lists(KEYS, max_size=4))
 def test_each_stored_answer_is_given_once_for_its_own_point(stored, rounds):
     recall, left, given_out = (
-        Recall(points(stored), Values.plain(np.arange(len(stored)))),
+        Recall(points(stored), Outcome.of(Values.plain(np.arange(len(stored))))),
         Counter(stored),
         [],
     )

@@ -2,14 +2,14 @@ from concurrent.futures import ThreadPoolExecutor, wait
 
 import pytest
 
-from marginald_worker.contract import processor
+from marginald_worker.running import time_slices
 
 
 @pytest.fixture
 def patient(monkeypatch):
-    monkeypatch.setattr(processor, "_SHORT_SECONDS", 30)
-    monkeypatch.setattr(processor, "_LONG_SECONDS", 60)
-    return processor.Processor()
+    monkeypatch.setattr(time_slices, "_SHORT_SECONDS", 30)
+    monkeypatch.setattr(time_slices, "_LONG_SECONDS", 60)
+    return time_slices.Processor()
 
 
 @pytest.mark.parametrize("last_step", [0, 100])
@@ -30,7 +30,7 @@ def test_a_short_step_does_not_wait_for_a_long_one(patient):
 
 
 def test_a_job_that_never_leaves_keeps_no_other_out():
-    shared = processor.Processor()
+    shared = time_slices.Processor()
     shared.take("first", 0)
     with ThreadPoolExecutor() as pool:
         assert not wait([pool.submit(shared.take, job, 0) for job in "abc"], timeout=10).not_done

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from marginald_worker.contract.outcome import Outcome
 from marginald_worker.contract.parameters import LONGEST_NAME
 from marginald_worker.contract.tolerant import quoted
 from marginald_worker.errors import JobError
@@ -41,13 +42,13 @@ def _conform(values: Values, parameter_names: Sequence[str], like: Values | None
 
 
 def settle(
-    values: Values, parameter_names: Sequence[str], like: Values | None
-) -> tuple[Values, Values | None]:
+    outcome: Outcome, parameter_names: Sequence[str], like: Values | None
+) -> tuple[Outcome, Values | None]:
     """A batch as it is stored, and the job's columns: those of the first batch with any density."""
-    values = _conform(values, parameter_names, like)
+    values = _conform(outcome, parameter_names, like)
     if like is None and not np.isfinite(values.log_density).any():
-        return Values.plain(values.log_density), None
-    return values, values.take(np.arange(0)) if like is None else like
+        return Outcome.of(Values.plain(values.log_density), outcome.errors), None
+    return Outcome.of(values, outcome.errors), values.take(slice(0)) if like is None else like
 
 
 def _check_names(names: Sequence[str]) -> None:

@@ -87,8 +87,10 @@ class Job(Documented):
             stage="parked" if "parked" in fields else fields["stage"],
             evaluations=fields["evaluations"],
             cdf_error=fields.get("cdf_error"),
-            expected_evaluations=fields.get("expected_evaluations"),
         )
+        if "expected_evaluations" in fields:
+            expected = int(float(fields["expected_evaluations"]))
+            progress.expected_evaluations = max(expected, progress.evaluations)
         if "model_errors" in fields:
             fields["model_errors"]["count"] = fields["failed_points"]
         return cls(**fields, progress=progress, webhook=fields.get("delivery"))

@@ -1,13 +1,13 @@
 """What became of some points: their values, and the errors at those where the model failed."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from marginald_worker.errors import FailureCode
-from marginald_worker.inference.problem import Indices, Values
+from marginald_worker.inference.problem import Indices, Mask, Values
 
 LONGEST_MESSAGE = 500
 
@@ -18,17 +18,27 @@ class PointError(NamedTuple):
     code: FailureCode
     message: str
 
+    @classmethod
+    def raised(cls, text: str) -> Self:
+        """From a model's own words."""
+        return cls("model_error", one_line(text))
+
 
 @dataclass(frozen=True)
-class Outcome:
+class Outcome(Values):
     """`errors` is keyed by row, and the log density in those rows is NaN."""
 
-    values: Values
     errors: Mapping[int, PointError] = field(default_factory=dict)
 
     @classmethod
+    def of(cls, values: Values, errors: Mapping[int, PointError] | None = None) -> Self:
+        """Without `errors`, it has any that `values` has."""
+        outcome = cls(**vars(values))
+        return outcome if errors is None else replace(outcome, errors=errors)
+
+    @classmethod
     def failed(cls, errors: Sequence[PointError]) -> Self:
-        return cls(Values.plain(np.full(len(errors), np.nan)), dict(enumerate(errors)))
+        return cls.of(Values.plain(np.full(len(errors), np.nan)), dict(enumerate(errors)))
 
     @classmethod
     def join(cls, parts: Sequence[Self]) -> Self:
@@ -36,18 +46,26 @@ class Outcome:
         for part in parts:
             errors.update({first + row: error for row, error in part.errors.items()})
             first += len(part)
-        return cls(Values.join([part.values for part in parts]), errors)
+        return cls.of(Values.join(parts), errors)
 
-    def take(self, rows: Indices) -> "Outcome":
-        places = np.flatnonzero(np.isin(rows, list(self.errors))).tolist() if self.errors else []
-        return Outcome(self.values.take(rows), {i: self.errors[int(rows[i])] for i in places})
+    @property
+    def answered(self) -> Mask:
+        """The rows at which the model did not fail."""
+        mask = np.ones(len(self), dtype=bool)
+        mask[list(self.errors)] = False
+        return mask
 
-    def __len__(self) -> int:
-        return len(self.values)
+    def take(self, rows: Indices | Mask | slice) -> "Outcome":
+        errors = {}
+        if self.errors:
+            old = np.arange(len(self))[rows]
+            failed = np.flatnonzero(~self.answered[old]).tolist()
+            errors = {new: self.errors[int(old[new])] for new in failed}
+        return Outcome.of(super().take(rows), errors)
 
 
 def one_line(text: str) -> str:
-    """A model's own words, printable and of limited length. A traceback ends with its cause."""
+    """Printable, and cut in the middle if it is long, since a traceback ends with its cause."""
     half = LONGEST_MESSAGE // 2
     if len(text := text.strip()) > LONGEST_MESSAGE:
         text = f"{text[: half - 3]} ... {text[2 - half :]}"

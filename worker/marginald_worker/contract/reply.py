@@ -15,6 +15,7 @@ from marginald_worker.contract.decoding import (
     with_words_quoted,
 )
 from marginald_worker.contract.limits import Limits
+from marginald_worker.contract.outcome import Outcome, PointError
 from marginald_worker.contract.tolerant import (
     as_list,
     is_absent,
@@ -23,7 +24,7 @@ from marginald_worker.contract.tolerant import (
     read_number,
     unbox,
 )
-from marginald_worker.inference.problem import Array, Values
+from marginald_worker.inference.problem import Array
 
 __all__ = ["ReplyError", "parse_reply", "read_column", "read_json"]
 
@@ -35,7 +36,7 @@ _MOST_FIELDS = 100
 _MOST_GAPS = 2**22
 
 
-def parse_reply(body: bytes, n_points: int, limits: Limits) -> Values:
+def parse_reply(body: bytes, n_points: int, limits: Limits) -> Outcome:
     """Raises `ReplyError`, whose `detail` says what is wrong and how to answer instead."""
     reply = _fields(read_json(body, limits), n_points)
     log_density = read_column(reply["log_density"], n_points, "log_density")
@@ -56,7 +57,9 @@ def parse_reply(body: bytes, n_points: int, limits: Limits) -> Values:
             raise ReplyError(f'The {what} needs both lists: {{"mean": [...], "sd": [...]}}.')
         mean[:] = read_column(normal["mean"], n_points, f"the mean of {what}")
         sd[:] = read_column(normal["sd"], n_points, f"the sd of {what}")
-    return Values(log_density, columns.T, means.T, sds.T, tuple(derived), tuple(latents))
+    errors = _errors(reply.get("error"), log_density)
+    log_density[list(errors)] = np.nan
+    return Outcome(log_density, columns.T, means.T, sds.T, tuple(derived), tuple(latents), errors)
 
 
 def read_json(body: bytes, limits: Limits) -> Any:
@@ -105,15 +108,38 @@ def _read_cell(cell: Any, indicators: bool) -> float:
     return math.nan if is_absent(cell) else read_number(cell)
 
 
+def _errors(column: Any, log_density: Array) -> dict[int, PointError]:
+    """Only text at a point with no finite value counts: `error` may be a solver's own figure."""
+    cells = [unbox(cell) for cell in as_list(unbox(column))]
+    if len(cells) == 1:  # one message may stand for a whole batch
+        cells *= len(log_density)
+    errors = {
+        row: PointError.raised(cell)
+        for row, (cell, value) in enumerate(zip(cells, log_density, strict=False))
+        if isinstance(cell, str) and not is_absent(cell) and not math.isfinite(value)
+    }
+    texts = any(isinstance(cell, str) and not is_absent(cell) for cell in cells)
+    if texts and len(cells) != len(log_density) and np.isnan(log_density).any():
+        raise ReplyError(
+            f"Error has {len(cells):,} values for {len(log_density):,} points. Give one for each "
+            "row of `points`, with null where the function did not fail."
+        )
+    return errors
+
+
 def _fields(reply: Any, n_points: int) -> dict[str, Any]:
     """The reply as an object with `log_density`, whether it came as that, records or a vector."""
-    reply = unbox(reply)
-    if not isinstance(reply, dict):
+    lone = unbox(reply)
+    # A list of one record looks like a boxed object, which may well be a server's error page.
+    one_failure = n_points == 1 and isinstance(reply, list) and _is_failure(lone)
+    reply = lone
+    if one_failure or not isinstance(reply, dict):
         rows = [unbox(row) for row in as_list(reply)]
         if len(rows) != n_points or not any(isinstance(row, dict) and row for row in rows):
             return {"log_density": rows}
         # A function of one point often returns a bare -Inf early, and an object otherwise.
         records = [row if isinstance(row, dict) else {"log_density": row} for row in rows]
+        records = [row | {"log_density": None} if _is_failure(row) else row for row in records]
         reply = _table(records, "reply", _MOST_FIELDS)
     if len(reply) > _MOST_FIELDS or "log_density" not in reply:
         raise ReplyError(f"The reply is not an object with the field log_density. {_SHAPE}")
@@ -122,6 +148,10 @@ def _fields(reply: Any, n_points: int) -> dict[str, Any]:
         if meant := difflib.get_close_matches(name[:20].lower(), _EXTRAS, n=1, cutoff=0.8):
             raise ReplyError(f"The reply has a field {quoted(name)}. Did you mean {meant[0]!r}?")
     return dict(reply)
+
+
+def _is_failure(record: Any) -> bool:
+    return isinstance(record, dict) and record.keys() == {"error"}
 
 
 def _table(value: Any, what: str, most_names: int) -> dict[str, Any]:

@@ -145,7 +145,7 @@ class JobRequest(RequestModel):
         declared = given if parameters is None else with_overrides(parameters, given)
         declared = _admitted_problem(declared, self.callback, self.context, limits)
         if self.earlier_evaluations is not None:
-            _check_earlier(self.earlier_evaluations, self.method, limits)
+            _check_earlier(self.earlier_evaluations, declared, self.method, limits)
         budget = self.max_evaluations or limits.max_evaluations
         _check_limit("max_evaluations", budget, limits.max_evaluations, "max-evaluations")
         if isinstance(self.method, BoxMethod):
@@ -232,12 +232,16 @@ def _admitted_problem(
 
 
 def _check_earlier(
-    earlier: EarlierEvaluations, method: AdaptiveMethod | BoxMethod, limits: Limits
+    earlier: EarlierEvaluations,
+    parameters: Sequence[Parameter],
+    method: AdaptiveMethod | BoxMethod,
+    limits: Limits,
 ) -> None:
     field, most = "earlier_evaluations", limits.max_earlier_evaluations
     if isinstance(method, BoxMethod):
         raise RequestError(field, "The method box places its own points. Use `adaptive`.")
     _check_limit(field, len(earlier.points), most, "max-earlier-evaluations")
+    earlier.matrix([parameter.name for parameter in parameters])
 
 
 def _check_limit(field: str, amount: int, limit: int, flag: str) -> None:

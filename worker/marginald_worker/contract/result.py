@@ -74,7 +74,7 @@ class Correlation(Documented):
 
 
 class ResultWarning(Documented):
-    code: AdvisoryCode | BlockingCode | Literal["unfinished"]
+    code: AdvisoryCode | BlockingCode | Literal["suspect_data", "unfinished"]
     parameter: str | None
     message: str
     blocking: bool

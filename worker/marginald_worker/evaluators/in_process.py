@@ -1,45 +1,90 @@
 """Evaluate a registered model inside the worker."""
 
+import logging
+import math
 import time
-from collections.abc import Mapping
-from typing import Any
+from collections import deque
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any, Self
 
 import numpy as np
 
+from marginald_worker.contract.outcome import Outcome, PointError
 from marginald_worker.errors import JobError
-from marginald_worker.evaluators.source import Checkpoint, Keep
+from marginald_worker.evaluators.model_thread import HangError, ModelThread
+from marginald_worker.evaluators.source import Checkpoint, Keep, split
 from marginald_worker.inference.problem import Array, Values, describe
 from marginald_worker.models.model import BoundModel
-from marginald_worker.models.plugins import crash
 
-# A batch cannot be interrupted, so this is how soon a job notices that it was cancelled.
+logger = logging.getLogger(__name__)
+
+# A batch cannot be interrupted, so this is how long a cancelled job's model goes on computing.
 _BATCH_SECONDS = 0.25
 # One quick batch says little: a model may return early where its density is zero.
 _GROWTH = 8
 _MOST_POINTS = 8192
 # 8 MiB of answers in one batch, however many latents there are.
 _MOST_NUMBERS = 2**20
+# A call hangs only if it also takes this many times as long as any that returned.
+_HANG_RATIO = 20
 
 
 class InProcessSource:
-    def __init__(self, model: BoundModel) -> None:
-        self._model = model
+    def __init__(
+        self, model: BoundModel, timeout: float = math.inf, thread: ModelThread | None = None
+    ) -> None:
+        self._model, self._timeout, self._thread = model, timeout, thread or ModelThread()
+        self.warnings = model.warnings
         self._batch_size = 1
+        self._slowest: float | None = None
+        self._has_logged = False
         self._names: tuple[tuple[str, ...], tuple[str, ...]] | None = None
 
+    @classmethod
+    def bound_by(
+        cls, bind: Callable[[], BoundModel], timeout: float, checkpoint: Checkpoint
+    ) -> Self:
+        """Read the model's data on the thread that will evaluate it."""
+        thread = ModelThread()
+        try:
+            return cls(thread.call(bind, checkpoint), timeout, thread)
+        except BaseException:
+            thread.close()
+            raise
+
     def evaluate(self, points: Array, keep: Keep, checkpoint: Checkpoint) -> None:
-        start = 0
-        while start < len(points):
+        waiting = deque([range(len(points))] if len(points) else [])
+        while waiting:
             checkpoint()
-            rows = slice(start, min(start + self._batch_size, len(points)))
-            began = time.perf_counter()
-            values = self._answer(points[rows])
-            self._resize(values, time.perf_counter() - began)
-            keep(rows, values)
-            start = rows.stop
+            rows = waiting.popleft()
+            rows, rest = rows[: self._batch_size], rows[self._batch_size :]
+            waiting.extendleft([rest] if rest else [])
+            batch = slice(rows.start, rows.stop)
+            answer = self._timed(points[batch], checkpoint)
+            if isinstance(answer, Values):
+                keep(batch, Outcome.of(answer))
+            elif len(rows) == 1:
+                keep(batch, Outcome.failed([answer]))
+            else:
+                waiting.extendleft(reversed(split(rows)))
 
     def close(self) -> None:
-        """Nothing is held open."""
+        self._thread.close()
+
+    def _timed(self, points: Array, checkpoint: Checkpoint) -> Values | PointError:
+        limit = max(self._timeout, _HANG_RATIO * (self._slowest or math.inf))
+        began = time.perf_counter()
+        try:
+            answer = self._thread.call(partial(self._answer, points), checkpoint, limit)
+        except HangError:
+            self._batch_size = 1
+            return PointError.raised("It did not return in time (--model-timeout).")
+        if isinstance(answer, Values):
+            seconds = time.perf_counter() - began
+            self._slowest = max(self._slowest or 0.0, seconds)
+            self._resize(answer, seconds)
+        return answer
 
     def _resize(self, values: Values, seconds: float) -> None:
         width = 1 + len(values.derived_names) + 2 * len(values.latent_names)
@@ -47,7 +92,7 @@ class InProcessSource:
         limits = (in_time, _GROWTH * self._batch_size, _MOST_POINTS, _MOST_NUMBERS / width)
         self._batch_size = max(1, int(min(limits)))
 
-    def _answer(self, points: Array) -> Values:
+    def _answer(self, points: Array) -> Values | PointError:
         try:
             # Far-out points overflow; the result says so if that gives NaN. The copy lets a
             # model write to its argument.
@@ -57,7 +102,11 @@ class InProcessSource:
         except JobError:
             raise
         except (Exception, SystemExit) as error:
-            raise crash(error, f"on a batch that starts at {self._describe(points[0])}") from error
+            # The user gets one line about each exception, and the operator the first traceback.
+            if not self._has_logged:
+                logger.error("A model raised an exception", exc_info=error)
+            self._has_logged = True
+            return PointError.raised(f"{type(error).__name__}: {error}".removesuffix(": "))
         self._check_latents(points, values)
         return values
 

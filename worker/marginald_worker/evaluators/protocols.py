@@ -30,7 +30,8 @@ class Protocol(typing.Protocol):
 
     def request(self, points: Array) -> Message: ...
 
-    def values(self, reply: bytes, n_points: int) -> Values: ...
+    def values(self, reply: bytes, n_points: int) -> Values:
+        """An `Outcome`, if the protocol can report an error at one point."""
 
 
 @dataclass(frozen=True)

@@ -4,8 +4,9 @@ import random
 from dataclasses import dataclass
 from enum import Enum, auto
 
+from marginald_worker.contract.outcome import PointError
 from marginald_worker.errors import JobError
-from marginald_worker.outbound.client import Answer, Client
+from marginald_worker.outbound.client import Answer, Client, OutboundError
 
 _FEWEST_TRIES = 3
 _FIRST_PAUSE = 0.05
@@ -37,14 +38,16 @@ class Kind(Enum):
     """Time ran out, here or at a gateway."""
     LARGE = auto()
     """The request was too large."""
-    CRASH = auto()
+    DROPPED = auto()
+    """The server took the request and hung up, as when it crashes."""
+    ERROR = auto()
     """The model raised an error, perhaps at just one of the points."""
 
 
-_STATUS_KINDS = {413: Kind.LARGE}
+_STATUS_KINDS = {413: Kind.LARGE, 502: Kind.DROPPED}
 _STATUS_KINDS |= dict.fromkeys((408, 504, 524), Kind.SLOW)
-_STATUS_KINDS |= dict.fromkeys((425, 429, 502, 503, 521, 522, 523), Kind.DOWN)
-_ERROR_KINDS = {"callback_unreachable": Kind.DOWN, "callback_timeout": Kind.SLOW}
+_STATUS_KINDS |= dict.fromkeys((425, 429, 503, 521, 522, 523), Kind.DOWN)
+_ERROR_KINDS = {"callback_unreachable": Kind.DROPPED, "callback_timeout": Kind.SLOW}
 
 
 @dataclass(frozen=True)
@@ -58,6 +61,8 @@ class Failure:
     def of_error(cls, error: JobError, quote: str = "") -> "Failure":
         detail = f"{error.detail} {_ADVICE.get(error.code, '')}".strip()
         kind = _ERROR_KINDS.get(error.code, Kind.FINAL)
+        if kind is not Kind.FINAL and not (isinstance(error, OutboundError) and error.connected):
+            kind = Kind.DOWN
         return cls(kind, JobError(error.code, detail), quote=quote)
 
     @classmethod
@@ -67,8 +72,19 @@ class Failure:
         if 300 <= status < 400:
             advice = "Redirects are not followed: give the final URL, minding a trailing slash."
         error = JobError("callback_status", f"{client.shown_url} answered {status}. {advice}")
-        kind = _STATUS_KINDS.get(status, Kind.CRASH if status >= 500 else Kind.FINAL)
+        kind = _STATUS_KINDS.get(status, Kind.ERROR if status >= 500 else Kind.FINAL)
         return cls(kind, error, answer.retry_after, client.quote(answer))
+
+    @property
+    def may_be_the_points(self) -> bool:
+        return self.retry_after is None and self.kind in (Kind.ERROR, Kind.SLOW, Kind.DROPPED)
+
+    def at_a_point(self) -> PointError:
+        """Once the point is known to be the cause."""
+        message = self.final().detail
+        if self.error.code == "callback_unreachable":
+            message = "The callback hung up without a reply, as it would if it crashed."
+        return PointError(self.error.code, message)
 
     def final(self, *remarks: str) -> JobError:
         sentences = (self.error.detail, *remarks, self.quote)
@@ -90,7 +106,7 @@ class Streak:
         self.tries += 1
         if failure.kind in (Kind.FINAL, Kind.LARGE):
             return None
-        if failure.retry_after is None and failure.kind is Kind.CRASH:
+        if failure.retry_after is None and failure.kind is Kind.ERROR:
             patience = 0
         elif failure.retry_after is None and not known:
             patience = min(patience, _STRANGER_PATIENCE)

@@ -3,10 +3,14 @@
 from collections.abc import Callable
 from typing import Protocol
 
-from marginald_worker.inference.problem import Array, Values
+from marginald_worker.contract.outcome import Outcome
+from marginald_worker.inference.problem import Array
 
-Keep = Callable[[slice, Values], None]
-"""Takes the rows of one answered batch and their values, and stores them before it returns."""
+CHECKPOINT_SECONDS = 0.1
+
+Keep = Callable[[slice, Outcome], None]
+"""Takes the rows of one answered batch and their values, and stores them before it returns.
+It raises `JobError` if they end the job."""
 
 Checkpoint = Callable[[], None]
 """Raises if the job must stop here. A waiting source calls it several times a second."""
@@ -17,7 +21,17 @@ class Source(Protocol):
         """Answer every row of (n, d) points, fixed parameters included, in batches.
 
         Each batch goes to `keep` as soon as it is answered, in any order, on the calling thread.
-        A failure raises `JobError`, after the batches that were answered have been kept.
+        So does a point at which the model fails. Any other failure raises `JobError`, after the
+        batches that were answered have been kept.
         """
 
     def close(self) -> None: ...
+
+
+def split(rows: range, ways: int = 8) -> list[range]:
+    """Parts of a batch that failed, to find the points at fault.
+
+    To find one among n, cutting in eight repeats 8n/7 evaluations, and halving 2n.
+    """
+    size = -(-len(rows) // ways)
+    return [rows[start : start + size] for start in range(0, len(rows), size)]

@@ -1,18 +1,17 @@
 """Run one job: from its request, through a method, to a stored result or error."""
 
 import logging
-import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from marginald_worker.contract.methods import BoxMethod
-from marginald_worker.contract.parameters import Parameter
 from marginald_worker.contract.problem_details import ProblemDetails
 from marginald_worker.contract.request import JobRequest
-from marginald_worker.contract.result import Summary
+from marginald_worker.contract.result import ResultWarning, Summary
 from marginald_worker.errors import JobError
 from marginald_worker.evaluators.callback import open_callback
 from marginald_worker.evaluators.in_process import InProcessSource
@@ -20,11 +19,13 @@ from marginald_worker.evaluators.source import Source
 from marginald_worker.inference.adaptive import method as adaptive
 from marginald_worker.inference.box import method as box
 from marginald_worker.inference.estimate import Estimate
-from marginald_worker.inference.problem import Array, BudgetSpentError, Problem, Values
+from marginald_worker.inference.problem import Array, BudgetSpentError, FailureInMassError
 from marginald_worker.models.model import DataError
 from marginald_worker.models.registry import Registry, UnknownModelError
 from marginald_worker.outbound.addresses import AddressRule
-from marginald_worker.running.journal import Journal, joined
+from marginald_worker.running.interim import Interim
+from marginald_worker.running.journal import Journal
+from marginald_worker.running.posterior import Posterior
 from marginald_worker.running.suppliers import PullSupplier, SourceSupplier, Supplier
 from marginald_worker.running.turn import Turn
 from marginald_worker.settings import WorkerSettings
@@ -41,8 +42,9 @@ class Runner:
 
     def run(self, turn: Turn) -> None:
         """End the job, unless `InterruptedJobError` passes through."""
+        interim = Interim(turn)
         try:
-            self._run(turn)
+            self._run(turn, interim)
             return
         except JobError as error:
             failure = error
@@ -53,10 +55,13 @@ class Runner:
                 "marginald met a fault of its own. The evaluations are stored, and the service's "
                 "log has the details under this job's id. Try another `seed`, and report it.",
             )
-        turn.attempt.fail(ProblemDetails.of(failure.code, failure.detail))
+        if failure.code != "model_changed":  # the journal is then another model's
+            interim.store()
+        problem = ProblemDetails.of(failure.code, failure.detail)
+        turn.attempt.fail(problem.model_copy(update={"point": failure.point}))
         logger.info("Job failed", extra={"code": failure.code})
 
-    def _run(self, turn: Turn) -> None:
+    def _run(self, turn: Turn, interim: Interim) -> None:
         attempt = turn.attempt
         if attempt.claim.lost >= self.settings.max_attempts:
             raise JobError(
@@ -68,86 +73,103 @@ class Runner:
         turn.limit_to(request.max_seconds)
         parameters = request.parameters or []
         journal = Journal(attempt, [p.name for p in parameters], self.settings.max_job_bytes)
-        with closing(self._supplier(request, journal, turn)) as supplier:
-            evaluate = _evaluator(parameters, journal, supplier, turn, request.model is None)
-            found = _solve(request, evaluate, turn)
-        summary = Summary.of(found, request, 0)
+        model = None if request.model is None else self._model(request, turn)
+        with closing(self._supplier(request, model, journal, turn, interim)) as supplier:
+            posterior = Posterior(request, journal, supplier, turn)
+            summariser = partial(_summariser, request, posterior, model.warnings if model else ())
+            found = _solve(
+                request,
+                posterior,
+                attempt.earlier_evaluations(),
+                lambda make: interim.offer(make, summariser()),
+            )
+        summary = summariser()(found)
         attempt.succeed(summary, pack_result(found))
-        logger.info(
-            "Job succeeded", extra={"converged": found.converged, "evaluations": found.evaluations}
-        )
+        facts = {"converged": summary.converged, "evaluations": summary.evaluations}
+        logger.info("Job succeeded", extra=facts)
 
-    def _supplier(self, request: JobRequest, journal: Journal, turn: Turn) -> Supplier:
-        names = [parameter.name for parameter in request.parameters or []]
-        if request.pull:
-            return PullSupplier(turn.attempt, journal, turn, names, self.settings.park_seconds)
+    def _supplier(
+        self,
+        request: JobRequest,
+        model: Source | None,
+        journal: Journal,
+        turn: Turn,
+        interim: Interim,
+    ) -> Supplier:
+        parameters, claim = request.parameters or [], turn.attempt.claim
+        job = parameters, journal, turn, interim
+        if model is not None:
+            return SourceSupplier(*job, model, wary=claim.lost > 0)
         if request.callback is None:
-            return SourceSupplier(self._model(request), journal, turn, names)
+            return PullSupplier(*job, self.settings.park_seconds)
         source = open_callback(
             request.callback,
-            job_id=turn.attempt.claim.job_id,
-            names=names,
+            job_id=claim.job_id,
+            names=[parameter.name for parameter in parameters],
             context=request.context,
             rule=self.rule,
             limits=self.settings,
-            answered_before=len(journal.earlier.points) > 0,
+            answered_before=bool(journal.earlier.values.answered.any()),
             observe=turn.attempt.observe_latency,
         )
-        return SourceSupplier(source, journal, turn, names)
+        return SourceSupplier(*job, source)
 
-    def _model(self, request: JobRequest) -> Source:
+    def _model(self, request: JobRequest, turn: Turn) -> InProcessSource:
+        names = [parameter.name for parameter in request.parameters or []]
+        bind = partial(self.registry.bind_stored, request.model or "", request.data, names)
         try:
-            return InProcessSource(self.registry.bind(request.model or "", request.data))
-        except (UnknownModelError, DataError) as error:
+            return InProcessSource.bound_by(bind, self.settings.model_timeout, turn.stop_if_asked)
+        except DataError as error:
+            raise JobError("model_error", error.detail) from error
+        except UnknownModelError as error:
             raise JobError(
                 "model_error",
                 f"A worker refuses what the API accepted: {error} Give both the same --models.",
             ) from error
 
 
-def _evaluator(
-    parameters: list[Parameter], journal: Journal, supplier: Supplier, turn: Turn, elsewhere: bool
-) -> Callable[[Array], Values]:
-    """A function of the free parameters that pays only for what the journal lacks."""
-    free = [not parameter.fixed for parameter in parameters]
-    template = np.array([parameter.lower if parameter.fixed else 0.0 for parameter in parameters])
-
-    def evaluate(free_points: Array) -> Values:
-        points = np.tile(template, (len(free_points), 1))
-        points[:, free] = free_points
-        answered, missing = journal.recall(points, np.arange(len(points)))
-        while len(missing):
-            journal.check_room(len(missing))
-            with turn.waiting(elsewhere):
-                if supplied := supplier.supply(points, missing):
-                    return joined(answered + supplied)
-            recalled, missing = journal.recall(points, missing)
-            answered += recalled
-        return joined(answered)
-
-    return evaluate
-
-
-def _solve(request: JobRequest, evaluate: Callable[[Array], Values], turn: Turn) -> Estimate:
-    free = [parameter for parameter in request.parameters or [] if not parameter.fixed]
-    problem = Problem(
-        names=tuple(p.name for p in free),
-        lower=np.array([-math.inf if p.lower is None else p.lower for p in free]),
-        upper=np.array([math.inf if p.upper is None else p.upper for p in free]),
-        initial=np.array([math.nan if p.initial is None else p.initial for p in free]),
-        evaluate=evaluate,
-        tolerance=request.tolerance,
-        max_evaluations=request.max_evaluations or 0,
-        report=turn.attempt.report,
-    )
-    rng = np.random.default_rng(request.seed)
+def _solve(
+    request: JobRequest,
+    posterior: Posterior,
+    earlier: Array | None,
+    offer_interim: Callable[[Callable[[], Estimate]], None],
+) -> Estimate:
+    rng, failures = np.random.default_rng(request.seed), posterior.failures
     try:
+        if earlier is not None and not isinstance(request.method, BoxMethod):
+            posterior.admit(earlier)
+        problem = replace(posterior.problem(), offer_interim=offer_interim)
         if isinstance(request.method, BoxMethod):
             return box.solve(problem, request.method.options(), rng)
         return adaptive.solve(problem, request.method.options(), rng)
+    except FailureInMassError as error:
+        raise failures.in_mass(posterior.with_fixed(error.point[None])[0]) from None
     except BudgetSpentError as error:
         raise JobError(
             "budget_too_small",
             f"`{error.budget}` ran out before there was any answer to give. The evaluations are "
             "stored: refine this job with a larger budget.",
         ) from None
+    except JobError as error:
+        if error.code != "no_finite_density":
+            raise
+        causes = [notice.message for notice in failures.notices()]
+        raise JobError(error.code, " ".join([error.detail, *causes])) from None
+
+
+def _summariser(
+    request: JobRequest, posterior: Posterior, slips: Sequence[str]
+) -> Callable[[Estimate], Summary]:
+    """Sums up an estimate, with the job's counts and failures as they are now."""
+    asked, reused, notices = posterior.asked, posterior.reused, posterior.failures.notices()
+
+    def summarise(found: Estimate) -> Summary:
+        whole = replace(found, evaluations=asked, warnings=found.warnings + notices)
+        summary = Summary.of(whole, request, reused)
+        summary.warnings += [
+            ResultWarning(code="suspect_data", parameter=None, message=slip, blocking=False)
+            for slip in slips
+        ]
+        return summary
+
+    return summarise

@@ -1,119 +1,163 @@
 """The two ways in which new evaluations reach the journal: asked for, or brought by clients."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
 
+from marginald_worker.contract.outcome import Outcome, PointError
+from marginald_worker.contract.parameters import Parameter
 from marginald_worker.errors import JobError
 from marginald_worker.evaluators.source import Source
-from marginald_worker.inference.problem import Array, BudgetSpentError, Indices, Values
-from marginald_worker.running.journal import Answered, Journal
+from marginald_worker.inference.problem import Array, BudgetSpentError, Indices
+from marginald_worker.running.failures import failure_at
+from marginald_worker.running.interim import Interim
+from marginald_worker.running.journal import Journal
 from marginald_worker.running.probe import check_unchanged
 from marginald_worker.running.turn import Turn
 from marginald_worker.store import entries
-from marginald_worker.store.attempt import Attempt, InterruptedJobError
+from marginald_worker.store.attempt import InterruptedJobError
 
 _LOOK_SECONDS = 0.5
+# Another job may have killed a worker once while this point was being evaluated.
+_DEATHS_TO_BLAME = 2
+_DEADLY = PointError("worker_lost", "The worker's process died each time that it evaluated this.")
+
+Note = Callable[[Indices, Outcome], None]
+"""Takes rows of a round and what became of them, once they are stored. It may raise `JobError`."""
 
 
 class Supplier(Protocol):
-    def supply(self, points: Array, rows: Indices) -> Answered:
-        """Get evaluations into the journal. Those that it does not return are to be recalled."""
+    def supply(self, points: Array, rows: Indices, note: Note) -> None:
+        """Get evaluations into the journal, and either note them all or leave them to recall."""
 
     def close(self) -> None: ...
 
 
-class SourceSupplier:
-    """Asks a callback or a model."""
+@dataclass
+class _Supplier:
+    parameters: Sequence[Parameter]
+    journal: Journal
+    turn: Turn
+    interim: Interim
 
-    def __init__(self, source: Source, journal: Journal, turn: Turn, names: Sequence[str]) -> None:
-        self._source, self._journal, self._turn, self._names = source, journal, turn, names
-        self._probed = False
+    def _checkpoint(self) -> None:
+        self.turn.checkpoint()
+        self.interim.store_if_due()
 
-    def supply(self, points: Array, rows: Indices) -> Answered:
-        if not self._probed:
-            check_unchanged(self._journal.earlier, self._names, self._ask)
-            self._probed = True
-        wanted = points if len(rows) == len(points) else points[rows]
-        answered: Answered = []
+    def _probed(self, points: Array, outcome: Outcome) -> Array:
+        """The log density at a probe's points, which are all the same."""
+        for error in outcome.errors.values():
+            names = [parameter.name for parameter in self.parameters]
+            raise failure_at(names, points[0], error, " where it had answered before")
+        return outcome.log_density
 
-        def keep(batch: slice, values: Values) -> None:
-            answered.append((rows[batch], self._journal.append(wanted[batch], values)))
-            self._turn.after_batch()
 
-        self._source.evaluate(wanted, keep, self._turn.checkpoint)
-        return answered
+@dataclass
+class SourceSupplier(_Supplier):
+    """Asks a callback or a model. It is `wary` of a model that may have killed its last worker."""
+
+    source: Source
+    wary: bool = False
+    _trusts: bool = False
+
+    def supply(self, points: Array, rows: Indices, note: Note) -> None:
+        if not self._trusts:
+            check_unchanged(self.journal.earlier, self.parameters, self._ask)
+            self._trusts = True
+        if not self.wary:
+            return self._buy(points, rows, note)
+        for row in rows[:, None]:
+            if self.turn.attempt.announce(points[row]) < _DEATHS_TO_BLAME:
+                self._buy(points, row, note)
+            else:
+                note(row, self.journal.append(points[row], Outcome.failed([_DEADLY])))
+        self.wary = False
+        return None
 
     def close(self) -> None:
-        self._source.close()
+        self.source.close()
+
+    def _buy(self, points: Array, rows: Indices, note: Note) -> None:
+        wanted = points if len(rows) == len(points) else points[rows]
+
+        def keep(batch: slice, outcome: Outcome) -> None:
+            note(rows[batch], self.journal.append(wanted[batch], outcome))
+            self.turn.after_batch()
+
+        self.source.evaluate(wanted, keep, self._checkpoint)
 
     def _ask(self, points: Array) -> Array:
         log_density = np.empty(len(points))
 
-        def keep(batch: slice, values: Values) -> None:
-            log_density[batch] = values.log_density
+        def keep(batch: slice, outcome: Outcome) -> None:
+            log_density[batch] = self._probed(points, outcome)
 
-        self._source.evaluate(points, keep, self._turn.checkpoint)
+        self.source.evaluate(points, keep, self._checkpoint)
         return log_density
 
 
-class PullSupplier:
+@dataclass
+class PullSupplier(_Supplier):
     """Offers rounds to clients, whose answers the API writes straight to the journal."""
 
-    def __init__(
-        self, attempt: Attempt, journal: Journal, turn: Turn, names: Sequence[str], patience: float
-    ) -> None:
-        self._attempt, self._journal, self._turn, self._names = attempt, journal, turn, names
-        self._patience = patience
-        self._resuming = True
+    patience: float
+    # An earlier attempt may have left a round open, or answered and not yet trusted.
+    _may_be_open: bool = True
 
-    def supply(self, points: Array, rows: Indices) -> Answered:
-        # An earlier attempt may have left a round open, or answered and not yet trusted.
-        if not self._resuming:
-            self._attempt.offer(points[rows], probing=False)
-        self._resuming = False
-        self._await_round()
-        if (trusted := self._attempt.journal_state().trusted) is not None:
+    def supply(self, points: Array, rows: Indices, note: Note) -> None:
+        """It returns before the round's end if a point fails, since that may end the job."""
+        if not self._may_be_open:
+            self.turn.attempt.offer(points[rows], probing=False)
+        self._may_be_open = not self._await_round()
+        trusted = self.turn.attempt.journal_state().trusted
+        if trusted is not None and not self._may_be_open:
             self._probe(trusted)
-        self._journal.catch_up()
-        return []
+        self.journal.catch_up()
 
     def close(self) -> None:
         """An open round outlives the attempt."""
 
     def _probe(self, trusted: int) -> None:
-        stored = self._journal.trusted(trusted)
+        stored = self.journal.trusted(trusted)
         try:
-            check_unchanged(stored, self._names, self._ask)
+            check_unchanged(stored, self.parameters, self._ask)
         except JobError:
-            self._attempt.distrust(len(stored.points))
+            self.turn.attempt.distrust(len(stored.points))
             raise
-        self._attempt.trust()
+        self.turn.attempt.trust()
 
     def _ask(self, points: Array) -> Array:
-        self._attempt.offer(points, probing=True)
+        self.turn.attempt.offer(points, probing=True)
         self._await_round()
-        answers = [entries.unpack_matrix(entry) for entry in self._attempt.entries("probe")]
-        return np.concatenate([answer[:, len(self._names)] for answer in answers])
+        answers = list(self.turn.attempt.entries("probe"))
+        return self._probed(points, entries.unpack(answers, len(self.parameters), None)[1])
 
-    def _await_round(self) -> None:
+    def _await_round(self) -> bool:
+        """False if the round is still open, and there are new failures to read."""
+        turn = self.turn
         while True:
-            self._turn.woken.clear()
+            turn.woken.clear()
             try:
-                self._turn.checkpoint()
+                self._checkpoint()
             except BudgetSpentError:
-                self._attempt.withdraw()
+                turn.attempt.withdraw()
                 raise
-            match self._attempt.await_round(self._patience, self._turn.seconds_left):
+            failed = self.journal.failed_points
+            match turn.attempt.await_round(self.patience, failed):
                 case "answered":
-                    return
-                case "parked":
-                    raise InterruptedJobError
+                    return True
+                case "failures":
+                    return False
+                case "deserted":
+                    self.interim.store()
+                    if turn.attempt.park(self.patience, turn.seconds_left):
+                        raise InterruptedJobError
                 case "abandoned":
                     raise JobError(
                         "callback_timeout",
                         "No client has claimed a batch for as long as jobs are kept. The "
                         "evaluations so far are stored: refine this job to go on from them.",
                     )
-            self._turn.woken.wait(_LOOK_SECONDS)
+            turn.woken.wait(_LOOK_SECONDS)

@@ -74,6 +74,11 @@ class Turn:
         if self._handing_over:
             raise InterruptedJobError
 
+    def stop_if_asked(self) -> None:
+        """For a job that is computing, and so has no batch in flight."""
+        self.attempt.check()
+        self.after_batch()
+
     def checkpoint(self) -> None:
         self.attempt.check()
         if self.seconds_left <= 0:

@@ -6,12 +6,13 @@ from collections import Counter
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 from marginald_worker.contract.problem_details import ProblemDetails
 from marginald_worker.contract.result import Summary
 from marginald_worker.inference.problem import Array, Progress, Values
-from marginald_worker.store import entries
+from marginald_worker.store import entries, tables
+from marginald_worker.store.entries import Entry
 from marginald_worker.store.queue import Claim, Queue
 from marginald_worker.store.script import (
     LATENCY_BUCKETS,
@@ -24,7 +25,7 @@ from marginald_worker.store.script import (
 _RETRY_SECONDS = 0.2
 _ALL = 2**31
 
-RoundState = Literal["answered", "open", "parked", "abandoned"]
+RoundState = Literal["answered", "open", "failures", "deserted", "abandoned"]
 
 
 class InterruptedJobError(BaseException):
@@ -36,12 +37,19 @@ class InterruptedJobError(BaseException):
 
 @dataclass(frozen=True)
 class JournalState:
-    """Entries from `trusted` on came from a pull client that has not passed a probe."""
+    """Entries from `trusted` on came from a pull client that has not passed a probe.
+
+    The first `inherited` entries came with `refine`, and the first `given_as_data` of them are
+    from before the parameters last changed. `failed_points` counts this job's own.
+    """
 
     length: int
     size_in_bytes: int
     like: Values | None
     trusted: int | None
+    inherited: int
+    given_as_data: int
+    failed_points: int
 
 
 class Attempt:
@@ -63,9 +71,14 @@ class Attempt:
             raise InterruptedJobError
 
     def journal_state(self) -> JournalState:
-        length, size, columns, trusted = self._call("journal_state")
+        length, size, columns, trusted, *counts = self._call("journal_state")
         like = entries.unpack_columns(columns)
-        return JournalState(length, size, like, None if trusted is None else int(trusted))
+        return JournalState(length, size, like, None if trusted is None else int(trusted), *counts)
+
+    def earlier_evaluations(self) -> Array | None:
+        """Those of the request: (n, d + 1), with the log density last."""
+        packed = self._call("earlier")
+        return None if packed is None else entries.unpack_matrix(packed)
 
     def entries(self, which: str, first: int = 0, stop: int = _ALL) -> Iterator[bytes]:
         """Of the `journal`, or of a pull client's answers to a `probe`."""
@@ -73,11 +86,11 @@ class Attempt:
             yield from page
             first += len(page)
 
-    def append(self, position: int, entry: bytes, rows: int, like: Values | None) -> None:
+    def append(self, position: int, entry: Entry) -> None:
         amounts: list[Argument] = ["latency_sum", self._latency] if self._metrics else []
         for pair in self._metrics.items():
             amounts += pair
-        self._call("append", position, entry, rows, entries.pack_columns(like), *amounts)
+        self._call("append", position, *entry, *amounts)
         self._metrics.clear()
         self._latency = 0.0
 
@@ -88,8 +101,19 @@ class Attempt:
 
     def report(self, progress: Progress) -> None:
         error = "" if progress.cdf_error is None else float(progress.cdf_error)
+        expected = int(progress.expected_evaluations or 0) or ""
         with suppress(UnavailableError):
-            self._call_once("report", progress.stage, error)
+            self._call_once("report", progress.stage, error, expected)
+
+    def store_interim(self, summary: Summary, fields: Mapping[str, bytes]) -> None:
+        """It replaces the last one. A store that is down or full goes without."""
+        bulk: list[Any] = [*itertools.chain.from_iterable(fields.items())]
+        with suppress(UnavailableError):
+            self._call_once("store_interim", tables.SUMMARY, summary.model_dump_json(), *bulk)
+
+    def announce(self, point: Array) -> int:
+        """Say what this process evaluates next. Returns how many workers have died at it."""
+        return int(self._call("announce", point.astype(entries.FLOAT).tobytes()))
 
     def absolve(self) -> None:
         """Clear the job of having killed its earlier workers."""
@@ -99,11 +123,14 @@ class Attempt:
         packed = points.astype(entries.FLOAT).tobytes()
         self._call("offer", packed, len(points), int(probing))
 
-    def await_round(self, patience: float, seconds_left: float) -> RoundState:
-        state: RoundState = self._call(
-            "await_round", milliseconds(patience), milliseconds(seconds_left)
-        ).decode()
-        return state
+    def await_round(self, patience: float, failed_points: int) -> RoundState:
+        """`failures` if there are more than `failed_points`; `deserted` if clients have left."""
+        state: bytes = self._call("await_round", milliseconds(patience), failed_points)
+        return cast(RoundState, state.decode())
+
+    def park(self, patience: float, seconds_left: float) -> bool:
+        """Give the job up until its round is answered. False if a client has come meanwhile."""
+        return bool(self._call("park", milliseconds(patience), milliseconds(seconds_left)))
 
     def withdraw(self) -> None:
         self._call("withdraw")
@@ -125,7 +152,7 @@ class Attempt:
     def release(self) -> None:
         """Hand the job to another worker at once. If that fails, its lease does so later."""
         with suppress(UnavailableError, RefusedError):
-            self._queue.call("release", self.claim.job_id, self.claim.attempt)
+            self._queue.call("release", self.claim.job_id, self.claim.fence)
 
     def _call(self, operation: str, *arguments: Argument) -> Any:
         while True:
@@ -137,6 +164,6 @@ class Attempt:
     def _call_once(self, operation: str, *arguments: Argument) -> Any:
         self.check()
         try:
-            return self._queue.call(operation, self.claim.job_id, self.claim.attempt, *arguments)
+            return self._queue.call(operation, self.claim.job_id, self.claim.fence, *arguments)
         except RefusedError:
             raise InterruptedJobError from None

@@ -1,15 +1,17 @@
 """The store as the API sees it. Another owner's job does not exist."""
 
 import itertools
+import json
 import secrets
 from collections.abc import AsyncIterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from marginald_worker.contract.job import Delivery, Job
 from marginald_worker.contract.request import JobRequest, ModelRequest
+from marginald_worker.contract.result import Summary
 from marginald_worker.inference.estimate import Table
 from marginald_worker.inference.problem import Array, Values
 from marginald_worker.store import entries, tables
@@ -21,12 +23,25 @@ _FIELDS_AT_ONCE = 500
 
 @dataclass(frozen=True)
 class Submission:
-    """`model` is the name that the request gave. `idempotency` holds digests of a key and body."""
+    """`model` is the name that the request gave. `idempotency` holds digests of a key and body.
+
+    `new_parameters` says that they differ from those of the job that this one refines.
+    """
 
     request: JobRequest
     model: str | None = None
     refines: str = ""
     idempotency: tuple[str, str] = ("", "")
+    new_parameters: bool = False
+
+
+class Wish(NamedTuple):
+    """What a pull client asks for. `holding` is batch ids, with commas."""
+
+    fewest: int
+    most: int
+    workers: int
+    holding: str
 
 
 @dataclass(frozen=True)
@@ -65,9 +80,14 @@ class Front:
     async def submit(
         self, owner: str, submission: Submission, most_waiting: int, retention_seconds: float
     ) -> Job:
-        request = submission.request
+        request, earlier = submission.request, b""
+        names = [parameter.name for parameter in request.parameters or []]
+        if request.earlier_evaluations is not None:  # kept apart, since every batch reads a request
+            earlier = entries.pack_matrix(request.earlier_evaluations.matrix(names))
         fields: dict[str, Any] = {
-            "request": request.stored(),
+            "request": request.model_copy(update={"earlier_evaluations": None}).stored(),
+            "parameters": json.dumps(names),
+            "new_parameters": int(submission.new_parameters) or None,
             "source": "model" if submission.model else "pull" if request.pull else "callback",
             "model": submission.model,
             "seed": request.seed,
@@ -77,7 +97,7 @@ class Front:
         }
         pairs = itertools.chain.from_iterable(p for p in fields.items() if p[1] is not None)
         head = secrets.token_hex(10), owner, most_waiting, *submission.idempotency
-        return Job.from_view(await self._call("submit", *head, submission.refines, *pairs))
+        return Job.from_view(await self._call("submit", *head, submission.refines, earlier, *pairs))
 
     async def job(self, job_id: str, owner: str) -> Job:
         return Job.from_view(await self._call("job", job_id, owner))
@@ -107,6 +127,15 @@ class Front:
             found += map(tables.unpack_table, packed)
         return found
 
+    async def interim(self, job_id: str, owner: str) -> tuple[Summary, list[Table]] | None:
+        """The best answer so far, with its tables in the order of `Summary.everything`."""
+        if not (pairs := await self._call("interim", job_id, owner)):
+            return None
+        fields = dict(zip(map(bytes.decode, pairs[::2]), pairs[1::2], strict=True))
+        summary = Summary.model_validate_json(fields[tables.SUMMARY])
+        packed = [fields[tables.table_field(each.name)] for each in summary.everything]
+        return summary, [*map(tables.unpack_table, packed)]
+
     async def draws(self, job_id: str, owner: str) -> Array:
         (packed,) = await self._call("result_fields", job_id, owner, tables.DRAWS)
         return entries.unpack_matrix(packed)
@@ -124,14 +153,14 @@ class Front:
         return Census(queued, running, parked, workers, totals)
 
     async def lend(
-        self, job_id: str, owner: str, fewest: int, most: int, lease_seconds: float
+        self, job_id: str, owner: str, wish: Wish, lease_seconds: float
     ) -> tuple[str, Array, bytes] | None:
         """A batch's id, its coordinates in one vector, and the stored request."""
-        found = await self._call("lend", job_id, owner, fewest, most, milliseconds(lease_seconds))
+        found = await self._call("lend", job_id, owner, *wish, milliseconds(lease_seconds))
         return found and (found[0].decode(), np.frombuffer(found[1], entries.FLOAT), found[2])
 
-    async def give_back(self, job_id: str, owner: str, batch_id: str) -> None:
-        await self._call("give_back", job_id, owner, batch_id)
+    async def give_back(self, job_id: str, owner: str, batch_id: str, reason: str) -> None:
+        await self._call("give_back", job_id, owner, batch_id, reason)
 
     async def loan(self, job_id: str, owner: str, batch_id: str) -> Loan:
         rows, packed, age, size, columns, request = await self._call(
@@ -147,13 +176,12 @@ class Front:
         batch_id: str,
         *,
         digest: str,
-        entry: bytes,
-        like: Values | None,
+        entry: entries.Entry,
         next_size: int,
         point_seconds: float,
     ) -> bool:
         """False if another client has settled the columns meanwhile."""
-        answer = digest, entry, entries.pack_columns(like), next_size, 1000 * point_seconds
+        answer = digest, next_size, 1000 * point_seconds, *entry
         return bool(await self._call("answer", job_id, owner, batch_id, *answer))
 
     async def put_model(self, owner: str, name: str, model: ModelRequest, most: int) -> bool:

@@ -12,9 +12,13 @@ from marginald_worker.store.script import NEWS_FOR_WORKERS, Argument, millisecon
 
 @dataclass(frozen=True)
 class Claim:
-    """`lost` counts the workers that died in a row with this job and no progress."""
+    """`attempt` counts the job's starts, and `lost` the workers lost in a row with no progress.
+
+    The store takes a worker's calls only while its `fence` is the job's newest.
+    """
 
     job_id: str
+    fence: int
     attempt: int
     lost: int
     seconds_run: float
@@ -43,14 +47,14 @@ class Queue:
         """The next job; with `take_over`, first any whose worker has gone silent."""
         if not (found := self.call("claim", self._lease, int(take_over))):
             return None
-        job_id, attempt, lost, run, request = found
-        return Claim(job_id.decode(), attempt, lost, run / 1000, request)
+        job_id, fence, attempt, lost, run, request = found
+        return Claim(job_id.decode(), fence, attempt, lost, run / 1000, request)
 
     def beat(self, claims: Sequence[Claim]) -> tuple[list[bool], bool]:
         """Renew the leases. Tells whether each still holds, and whether other jobs wait."""
         held: list[Argument] = []
         for claim in claims:
-            held += claim.job_id, claim.attempt
+            held += claim.job_id, claim.fence
         current, waiting = self.call("beat", self._worker, self._lease, *held)
         return [bool(flag) for flag in current], bool(waiting)
 

@@ -6,6 +6,8 @@ from marginald_worker.inference.estimate import Estimate, Table
 from marginald_worker.store.entries import pack_matrix, unpack_matrix
 
 DRAWS = "draws"
+SUMMARY = "summary"
+"""Only an interim answer holds its summary, so that one read gives it whole."""
 
 
 def table_field(name: str) -> str:
@@ -13,7 +15,11 @@ def table_field(name: str) -> str:
 
 
 def pack_result(found: Estimate) -> dict[str, bytes]:
-    fields = {DRAWS: pack_matrix(found.draws.values)}
+    return {DRAWS: pack_matrix(found.draws.values)} | pack_tables(found)
+
+
+def pack_tables(found: Estimate) -> dict[str, bytes]:
+    fields = {}
     for marginal in (*found.marginals, *found.derived, *found.latents):
         table = marginal.table
         matrix = np.asarray_chkfinite([table.x, table.density, table.cdf])  # JSON has no NaN

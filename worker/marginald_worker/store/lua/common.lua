@@ -1,8 +1,8 @@
 -- The stored format, and what the other files share. They are joined into one script, whose
 -- first argument names a function in `ops`. PREFIX holds the format's version.
 --
--- A full Redis refuses a script only if its first write can take memory. So what must work when
--- it is full starts with a removal, and what must be refused starts with an addition.
+-- A script that fails is not rolled back. So a job is added to its next set before it is removed
+-- from its last, and at worst it is run again. News may fail, and nothing else does for it.
 
 local call = redis.call
 local ops = {}
@@ -19,6 +19,10 @@ local EXPIRY = PREFIX .. 'expiry' -- "job owner": when it leaves its owner's lis
 local WORKERS = PREFIX .. 'workers' -- worker: when it is given up for lost
 local COUNTS = PREFIX .. 'counts' -- a hash of metrics
 
+-- A full Redis refuses a script only if its first write can take memory. So what must be refused
+-- starts with an addition, and what must work starts with this removal of nothing.
+local function even_when_full() call('ZREM', LEASES, '') end
+
 local function job(id) return PREFIX .. 'job:' .. id end
 local function part(id, name) return job(id) .. ':' .. name end
 local function owned(owner, name) return PREFIX .. 'owner:' .. owner .. ':' .. name end
@@ -26,6 +30,8 @@ local function owned(owner, name) return PREFIX .. 'owner:' .. owner .. ':' .. n
 local JOB_FIELDS = {
   'status', 'source', 'model', 'seed', 'label', 'refines', 'created_at', 'started_at', 'ended_at',
   'expires_at', 'stage', 'parked', 'evaluations', 'cdf_error', 'converged', 'error', 'delivery',
+  'parameters', 'expected_evaluations', 'has_interim', 'failed_points', 'model_errors',
+  'client_error',
 }
 
 local function get(id, field) return call('HGET', job(id), field) end
@@ -44,7 +50,9 @@ end
 local function due(key, most) return call('ZRANGEBYSCORE', key, '-inf', now, 'LIMIT', 0, most) end
 
 -- News only wakes those who wait; they also look for themselves now and then.
-local function tell(audience, news, id) call('PUBLISH', PREFIX .. audience, news .. ' ' .. id) end
+local function tell(audience, news, id)
+  redis.pcall('PUBLISH', PREFIX .. audience, news .. ' ' .. id)
+end
 
 local function count(id, name, amount)
   call('HINCRBYFLOAT', COUNTS, name, amount)
@@ -52,9 +60,9 @@ local function count(id, name, amount)
 end
 
 local function enqueue(id, time)
-  call('ZREM', LEASES, id)
   call('ZADD', QUEUE, time, id)
   call('HINCRBY', job(id), 'attempt', 1)
+  call('ZREM', LEASES, id)
   if time <= now then tell('workers', 'queued', id) end
 end
 
@@ -64,33 +72,35 @@ end
 
 -- Take a job from the queue, its worker and its pull clients.
 local function stop(id)
-  call('ZREM', QUEUE, id)
-  call('ZREM', LEASES, id)
   call('SREM', owned(get(id, 'owner'), 'active'), id)
   call('HINCRBY', job(id), 'attempt', 1)
-  call('HDEL', job(id), 'parked')
+  call('HDEL', job(id), 'parked', 'expected_evaluations')
   call('DEL', part(id, 'probe'))
   close_round(id)
+  call('ZREM', QUEUE, id)
+  call('ZREM', LEASES, id)
   tell('workers', 'ended', id)
   tell('clients', 'ended', id)
 end
 
 -- The keys that outlive a job's end.
 local function kept_keys(id)
-  local keys = {job(id), part(id, 'journal'), part(id, 'result'), part(id, 'batches')}
+  local keys = {job(id)}
+  for _, name in ipairs({'journal', 'earlier', 'interim', 'result', 'batches'}) do
+    keys[#keys + 1] = part(id, name)
+  end
   keys[#keys + 1] = get(id, 'idempotency') or nil
   return keys
 end
 
 local function finish(id, status)
-  stop(id)
   local expires_at = now + get(id, 'retention')
-  call('HSET', job(id), 'status', status, 'stage', status, 'ended_at', now)
-  call('HSET', job(id), 'expires_at', expires_at)
+  call('HSET', job(id), 'status', status, 'stage', status, 'ended_at', now, 'expires_at', expires_at)
   call('ZADD', EXPIRY, expires_at, id .. ' ' .. get(id, 'owner'))
   if get(id, 'delivery') then call('ZADD', WEBHOOKS, now, id) end
   count(id, status, 1)
   for _, key in ipairs(kept_keys(id)) do call('PEXPIREAT', key, expires_at) end
+  stop(id)
 end
 
 local function unlist(id, owner)
@@ -100,12 +110,16 @@ local function unlist(id, owner)
 end
 
 -- Add an answered batch to the journal. Progress clears the job of having killed its workers.
-local function record(id, entry, rows, columns)
+local function record(id, entry, rows, columns, failures, last_failure)
   call('RPUSH', part(id, 'journal'), entry)
   if columns ~= '' then call('HSETNX', job(id), 'columns', columns) end
   call('HINCRBY', job(id), 'evaluations', rows)
   call('HINCRBY', job(id), 'bytes', #entry)
-  call('HDEL', job(id), 'lost')
+  if last_failure ~= '' then
+    call('HINCRBY', job(id), 'failed_points', failures)
+    call('HSET', job(id), 'model_errors', last_failure)
+  end
+  call('HDEL', job(id), 'lost', 'announced', 'deaths')
   count(id, 'evaluations', rows)
   tell('clients', 'progress', id)
 end
@@ -119,6 +133,11 @@ local function page(key, first, last)
     if bytes > 2 ^ 23 then break end
   end
   return entries
+end
+
+-- Store the pairs of arguments from `first` on in a hash. They may be too many for Lua's stack.
+local function store_arguments(key, first)
+  for i = first, #ARGV, 2 do call('HSET', key, ARGV[i], ARGV[i + 1]) end
 end
 
 -- An operation of the API: another owner's job does not exist.

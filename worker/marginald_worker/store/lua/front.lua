@@ -1,19 +1,24 @@
 -- What the API does with jobs and named models.
 
+-- With other parameters a method asks for other points, so the stored ones are its data at once.
 local function inherit(id, parent)
-  call('COPY', part(parent, 'journal'), part(id, 'journal'))
-  call('PERSIST', part(id, 'journal'))
+  for _, name in ipairs({'journal', 'earlier'}) do
+    call('COPY', part(parent, name), part(id, name))
+    call('PERSIST', part(id, name))
+  end
   call('HSET', job(id), 'refines', parent)
-  for _, field in ipairs({'evaluations', 'bytes', 'columns', 'trusted'}) do
+  for _, field in ipairs({'evaluations', 'bytes', 'columns', 'trusted', 'given_as_data'}) do
     local value = get(parent, field)
     if value then call('HSET', job(id), field, value) end
   end
-  call('HSETNX', job(id), 'trusted', call('LLEN', part(id, 'journal')))
+  call('HSET', job(id), 'inherited', call('LLEN', part(id, 'journal')))
+  call('HSETNX', job(id), 'trusted', get(id, 'inherited'))
+  if get(id, 'new_parameters') then call('HSET', job(id), 'given_as_data', get(id, 'trusted')) end
 end
 
 -- `key` is a digest of the Idempotency-Key, and `fingerprint` of the body that came with it.
--- The trailing arguments are fields of the job.
-function ops.submit(id, owner, most_waiting, key, fingerprint, parent, ...)
+-- `evaluations` are the request's earlier ones. The trailing arguments are fields of the job.
+function ops.submit(id, owner, most_waiting, key, fingerprint, parent, evaluations, ...)
   local idempotency = owned(owner, 'idempotency:' .. key)
   local earlier = key ~= '' and call('GET', idempotency)
   if earlier then
@@ -28,15 +33,18 @@ function ops.submit(id, owner, most_waiting, key, fingerprint, parent, ...)
   end
   call('HSET', job(id), 'owner', owner, 'status', 'queued', 'stage', 'queued', 'created_at', now,
     'evaluations', 0, 'bytes', 0, ...)
+  call('PEXPIRE', job(id), get(id, 'retention')) -- in case it never reaches the queue
   if parent ~= '' then inherit(id, parent) end
-  if key ~= '' then
-    call('SET', idempotency, id)
-    call('HSET', job(id), 'idempotency', idempotency, 'fingerprint', fingerprint)
-  end
+  if evaluations ~= '' then call('SET', part(id, 'earlier'), evaluations) end
+  call('PERSIST', job(id))
+  enqueue(id, now)
   -- Microseconds, so that no two jobs tie and the score can serve as a cursor.
   call('ZADD', owned(owner, 'jobs'), string.format('%d%06d', clock[1], clock[2]), id)
   call('SADD', owned(owner, 'active'), id)
-  enqueue(id, now)
+  if key ~= '' then
+    call('HSET', job(id), 'idempotency', idempotency, 'fingerprint', fingerprint)
+    call('SET', idempotency, id)
+  end
   return view(id)
 end
 
@@ -48,6 +56,8 @@ ops.result_fields = for_owner(function(id, ...)
   if get(id, 'status') ~= 'succeeded' then return redis.error_reply('REFUSED no_result') end
   return call('HMGET', part(id, 'result'), ...)
 end)
+
+ops.interim = for_owner(function(id) return call('HGETALL', part(id, 'interim')) end)
 
 ops.evaluations = for_owner(function(id, first)
   return {get(id, 'columns'), page(part(id, 'journal'), tonumber(first), math.huge)}
@@ -65,7 +75,10 @@ function ops.list(owner, before, limit)
 end
 
 ops.cancel = for_owner(function(id)
-  if not get(id, 'ended_at') then finish(id, 'cancelled') end
+  if not get(id, 'ended_at') then
+    even_when_full()
+    finish(id, 'cancelled')
+  end
   return view(id, true)
 end)
 

@@ -37,21 +37,30 @@ ops.offer = fenced(function(id, points, rows, probing)
   tell('clients', 'offered', id)
 end)
 
--- Parks the job if no client has been seen for `patience`, until its round is answered or
--- `time_left` is up.
-ops.await_round = fenced(function(id, patience, time_left)
-  local touched = round(id, 'touched')
-  if not touched then return 'answered' end
+local function deserted(id, patience)
   local last_lease = tonumber(call('ZRANGE', part(id, 'lent'), -1, -1, 'WITHSCORES')[2]) or 0
-  if now < math.max(touched, last_lease) + patience then return 'open' end
-  local give_up_at = touched + get(id, 'retention')
-  if now >= give_up_at then return 'abandoned' end
-  enqueue(id, math.min(give_up_at, now + time_left))
+  return now >= math.max(round(id, 'touched') or now, last_lease) + patience
+end
+
+-- A round is deserted once no client has been seen for `patience`.
+ops.await_round = fenced(function(id, patience, failed_points)
+  if not round(id, 'touched') then return 'answered' end
+  local failed = tonumber(get(id, 'failed_points') or 0) > tonumber(failed_points)
+  if failed and not get(id, 'trusted') then return 'failures' end
+  if not deserted(id, patience) then return 'open' end
+  return now >= round(id, 'touched') + get(id, 'retention') and 'abandoned' or 'deserted'
+end)
+
+-- The job waits in the queue until its round is answered, or `time_left` is up.
+ops.park = fenced(function(id, patience, time_left)
+  if not deserted(id, patience) then return false end
+  even_when_full()
   doubt(id)
   call('HSET', job(id), 'parked', 1)
   call('HDEL', job(id), 'lost')
+  enqueue(id, math.min(round(id, 'touched') + get(id, 'retention'), now + time_left))
   tell('clients', 'progress', id)
-  return 'parked'
+  return true
 end)
 
 ops.withdraw = fenced(close_round)
@@ -73,32 +82,61 @@ end)
 -- A lease is several times what the batch should take, so that a slow one is not paid twice.
 local LEASE_MARGIN = 4
 
-ops.lend = for_owner(function(id, fewest, most, shortest_lease)
+-- Work that takes less than this is not worth a request of its own.
+local TRIVIAL_TIME = 50
+
+local function seen(id)
+  call('HSET', part(id, 'round'), 'touched', now)
+  call('HDEL', job(id), 'parked')
+end
+
+-- A whole multiple of `fewest` rows. With several `workers` it is at most a share of what is left,
+-- so batches shrink towards a round's end and all end together (guided self-scheduling).
+local function batch_rows(id, fewest, most, workers)
+  local left = round(id, 'rows') - round(id, 'next')
+  local trivial = math.floor(TRIVIAL_TIME / math.max(get(id, 'point_time') or TRIVIAL_TIME, 1e-6))
+  local least = math.min(trivial, math.ceil(round(id, 'rows') / workers))
+  local rows = math.min(get(id, 'batch_size') or 1, math.max(math.ceil(left / workers), least))
+  if rows < left then rows = math.max(1, math.floor(rows / fewest)) * fewest end
+  return math.min(rows, most, left)
+end
+
+-- `holding` lists the batches that the client is still working on, whose leases are renewed.
+ops.lend = for_owner(function(id, fewest, most, workers, holding, shortest_lease)
   if get(id, 'source') ~= 'pull' then return redis.error_reply('REFUSED not_a_pull_job') end
   if get(id, 'ended_at') then return redis.error_reply('REFUSED job_ended') end
+  for held in string.gmatch(holding, '[^,%s]+') do
+    if call('ZSCORE', part(id, 'lent'), held) then
+      call('ZADD', part(id, 'lent'), 'GT', now + shortest_lease, held)
+      seen(id)
+    end
+  end
+  if most == '0' then return false end
   local batch, first, rows = due(part(id, 'lent'), 1)[1], round(id, 'next'), nil
   if batch then
     first, rows = open_batch(id, batch)
     doubt(id)
   elseif first and first < round(id, 'rows') then
-    rows = math.max(get(id, 'batch_size') or 1, fewest)
-    rows = math.min(rows, most, round(id, 'rows') - first)
+    rows = batch_rows(id, fewest, most, workers)
     batch = 'b' .. call('HINCRBY', job(id), 'batch_count', 1)
-    call('HSET', part(id, 'round'), 'next', first + rows)
   else
     return false
   end
   local lease = math.max(shortest_lease, LEASE_MARGIN * rows * (get(id, 'point_time') or 0))
-  call('ZADD', part(id, 'lent'), now + math.ceil(lease), batch)
   call('HSET', part(id, 'batches'), batch, string.format('%d %d %d', first, rows, now))
-  call('HSET', part(id, 'round'), 'touched', now)
-  call('HDEL', job(id), 'parked')
+  call('ZADD', part(id, 'lent'), now + math.ceil(lease), batch)
+  call('HSET', part(id, 'round'), 'next', math.max(round(id, 'next'), first + rows))
+  seen(id)
   return {batch, rows_of(id, first, rows), get(id, 'request')}
 end)
 
-ops.give_back = for_owner(function(id, batch)
+ops.give_back = for_owner(function(id, batch, reason)
   if not open_batch(id, batch) then return no_such_batch(id) end
   call('ZADD', part(id, 'lent'), now, batch)
+  if reason ~= '' then
+    call('HSET', job(id), 'client_error', reason)
+    tell('clients', 'progress', id)
+  end
   tell('clients', 'offered', id)
 end)
 
@@ -114,7 +152,9 @@ ops.loan = for_owner(function(id, batch)
   }
 end)
 
-ops.answer = for_owner(function(id, batch, digest, entry, columns, batch_size, point_time)
+-- The trailing arguments are those of `record`.
+ops.answer = for_owner(function(id, batch, digest, batch_size, point_time, ...)
+  local entry, _, columns, failures = ...
   local earlier = answered_batch(id, batch)
   if earlier then return earlier == digest or redis.error_reply('REFUSED batch_already_answered') end
   local _, rows = open_batch(id, batch)
@@ -124,16 +164,18 @@ ops.answer = for_owner(function(id, batch, digest, entry, columns, batch_size, p
   if round(id, 'probing') == 1 then
     call('RPUSH', part(id, 'probe'), entry)
   else
-    record(id, entry, rows, columns)
+    record(id, ...)
   end
   call('ZREM', part(id, 'lent'), batch)
   call('HSET', part(id, 'batches'), batch, '=' .. digest .. ' ' .. rows)
   call('HSET', job(id), 'batch_size', batch_size, 'point_time', point_time)
-  call('HSET', part(id, 'round'), 'touched', now)
-  call('HDEL', job(id), 'parked')
+  call('HDEL', job(id), 'client_error')
+  seen(id)
   if call('HINCRBY', part(id, 'round'), 'unanswered', -rows) == 0 then
     close_round(id)
     if call('ZSCORE', QUEUE, id) then enqueue(id, now) else tell('workers', 'answered', id) end
+  elseif failures ~= '0' then
+    tell('workers', 'answered', id)
   end
   return true
 end)

@@ -5,16 +5,18 @@ function ops.claim(lease, take_over)
   local lapsed = take_over == '1' and due(LEASES, 1)[1]
   local id = lapsed or due(QUEUE, 1)[1]
   if not id then return false end
-  call('ZREM', QUEUE, id)
+  even_when_full()
   call('ZADD', LEASES, now + lease, id)
+  call('ZREM', QUEUE, id)
+  if lapsed and get(id, 'announced') then call('HINCRBY', job(id), 'deaths', 1) end
   call('HSETNX', job(id), 'started_at', now)
   if get(id, 'status') == 'queued' then
     call('HSET', job(id), 'status', 'running', 'stage', 'starting')
   end
   tell('clients', 'progress', id)
   return {
-    id, call('HINCRBY', job(id), 'attempt', 1), call('HINCRBY', job(id), 'lost', lapsed and 1 or 0),
-    now - get(id, 'started_at'), get(id, 'request'),
+    id, call('HINCRBY', job(id), 'attempt', 1), call('HINCRBY', job(id), 'starts', 1),
+    call('HINCRBY', job(id), 'lost', lapsed and 1 or 0), now - get(id, 'started_at'), get(id, 'request'),
   }
 end
 
@@ -36,19 +38,39 @@ end
 
 function ops.leave(worker) return call('ZREM', WORKERS, worker) end
 
-ops.release = fenced(function(id) enqueue(id, now) end)
+ops.release = fenced(function(id)
+  even_when_full()
+  enqueue(id, now)
+end)
 
 ops.absolve = fenced(function(id) return call('HDEL', job(id), 'lost') end)
 
-ops.report = fenced(function(id, stage, cdf_error)
-  call('HSET', job(id), 'stage', stage, 'cdf_error', cdf_error)
+-- A worker names the point that it evaluates next, and learns how many have died at that one.
+ops.announce = fenced(function(id, point)
+  if get(id, 'announced') ~= point then call('HSET', job(id), 'announced', point, 'deaths', 0) end
+  return get(id, 'deaths')
+end)
+
+ops.report = fenced(function(id, stage, cdf_error, expected)
+  call('HSET', job(id), 'stage', stage, 'cdf_error', cdf_error, 'expected_evaluations', expected)
   tell('clients', 'progress', id)
 end)
+
+local FIRST_INTERIM_FIELD = 4
+ops.store_interim = fenced(function(id)
+  call('HSET', job(id), 'has_interim', 1)
+  call('UNLINK', part(id, 'interim'))
+  store_arguments(part(id, 'interim'), FIRST_INTERIM_FIELD)
+  tell('clients', 'progress', id)
+end)
+
+ops.earlier = fenced(function(id) return call('GET', part(id, 'earlier')) end)
 
 ops.journal_state = fenced(function(id)
   return {
     call('LLEN', part(id, 'journal')), tonumber(get(id, 'bytes')), get(id, 'columns'),
-    get(id, 'trusted'),
+    get(id, 'trusted'), tonumber(get(id, 'inherited') or 0),
+    tonumber(get(id, 'given_as_data') or 0), tonumber(get(id, 'failed_points') or 0),
   }
 end)
 
@@ -58,26 +80,27 @@ end)
 
 -- `position` makes it safe to send again after a lost connection. The trailing arguments are
 -- names of metrics and amounts, in turn.
-ops.append = fenced(function(id, position, entry, rows, columns, ...)
+ops.append = fenced(function(id, position, entry, rows, columns, failures, last_failure, ...)
   if call('LLEN', part(id, 'journal')) > tonumber(position) then return end
-  record(id, entry, rows, columns)
+  record(id, entry, rows, columns, failures, last_failure)
   call('HDEL', job(id), 'trusted') -- a worker appends only once its probe has passed
   local amounts = {...}
   for i = 1, #amounts, 2 do count(id, amounts[i], amounts[i + 1]) end
 end)
 
 ops.fail = fenced(function(id, problem)
-  call('ZREM', LEASES, id)
+  even_when_full()
   call('HSET', job(id), 'error', problem)
   finish(id, 'failed')
 end)
 
--- The result's fields may be too many for Lua's stack, so they are read from ARGV itself.
 local FIRST_RESULT_FIELD = 7
 ops.succeed = fenced(function(id, summary, converged, cdf_error)
-  call('ZREM', LEASES, id)
+  even_when_full()
+  store_arguments(part(id, 'result'), FIRST_RESULT_FIELD)
   call('HSET', job(id), 'summary', summary, 'converged', converged, 'cdf_error', cdf_error)
-  for i = FIRST_RESULT_FIELD, #ARGV, 2 do call('HSET', part(id, 'result'), ARGV[i], ARGV[i + 1]) end
+  call('HDEL', job(id), 'has_interim')
+  call('UNLINK', part(id, 'interim'))
   finish(id, 'succeeded')
 end)
 
@@ -85,14 +108,18 @@ end)
 function ops.claim_webhook(lease)
   local id = due(WEBHOOKS, 1)[1]
   if not id then return false end
-  call('ZREM', WEBHOOKS, id)
-  if call('EXISTS', job(id)) == 0 then return false end
+  if call('EXISTS', job(id)) == 0 then
+    call('ZREM', WEBHOOKS, id)
+    return false
+  end
+  even_when_full()
   call('ZADD', WEBHOOKS, now + lease, id)
   return {view(id, true), get(id, 'request'), now - get(id, 'ended_at')}
 end
 
 function ops.report_webhook(id, delivery, retry_in)
-  if call('ZREM', WEBHOOKS, id) == 0 or call('EXISTS', job(id)) == 0 then return end
+  if not call('ZSCORE', WEBHOOKS, id) or call('EXISTS', job(id)) == 0 then return end
+  even_when_full()
   call('HSET', job(id), 'delivery', delivery)
-  if retry_in ~= '' then call('ZADD', WEBHOOKS, now + retry_in, id) end
+  if retry_in == '' then call('ZREM', WEBHOOKS, id) else call('ZADD', WEBHOOKS, now + retry_in, id) end
 end
