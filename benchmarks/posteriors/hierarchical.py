@@ -49,3 +49,27 @@ DISCOVERIES = Posterior(
     ),
     _discoveries,
 )
+
+_SITES = np.linspace(0, 10, 11)
+# Made-up counts that rise and fall smoothly.
+_SIGHTINGS = np.array([12, 21, 34, 27, 14, 6, 3, 5, 11, 24, 30])
+
+
+def _transect(points: Array) -> Array:
+    length, amplitude = points.T[:2, :, None, None]
+    correlation = np.exp(-0.5 * ((_SITES[:, None] - _SITES) / length) ** 2)
+    root = np.linalg.cholesky(np.nan_to_num(correlation) + 1e-8 * np.eye(len(_SITES)))
+    log_rate = 2.5 + (amplitude * root @ points[:, 2:, None])[..., 0]
+    return log_rate @ _SIGHTINGS - np.exp(log_rate).sum(axis=1)
+
+
+TRANSECT = Posterior(
+    "transect",
+    "Poisson counts whose log rate is a Gaussian process, not centred",
+    (
+        Block("length", gamma(16, 8), 2),
+        Block("amplitude", half_normal(1.5), 1),
+        Block(indexed("z", len(_SITES)), normal(0, 1), 0),
+    ),
+    _transect,
+)

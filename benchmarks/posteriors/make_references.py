@@ -1,23 +1,30 @@
 """Remake the stored references: python -m benchmarks.posteriors.make_references [NAME ...]
 
-Plain importance sampling with millions of points, from a mixture of Student-t distributions that
-is fitted by weighted EM. It shares no code with the product's methods. Its error comes from the
-spread of independently scrambled Sobol sequences.
+Plain importance sampling with millions of points. They come from `cubature.py` for a simulator,
+and otherwise from a mixture of Student-t distributions that is fitted by weighted EM. The error
+comes from the spread of independently scrambled Sobol sequences. With --check, the chains of
+`tempering.py` give a second opinion. None of this shares code with the product's methods.
 """
 
+import argparse
 import json
-import sys
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import special, stats
 
 from benchmarks.posteriors import POSTERIORS
+from benchmarks.posteriors.cubature import cubature_sampler
+from benchmarks.posteriors.curves import NoisyCurve
 from benchmarks.posteriors.posterior import PROBABILITIES, REFERENCES, Posterior
+from benchmarks.posteriors.tempering import chain_cdfs
 from marginald_worker.inference.problem import Array
 
 CDF_ERROR = 0.0007  # three standard errors, at the worst quantile of the worst marginal
+_CHECK_ERROR = 0.002
 _REPLICATES = 16
+_MOST_REPLICATES = 96
 _BATCH = 2**13
 _BINS = 8192
 _EM_ROUNDS = 30
@@ -115,7 +122,7 @@ def _proposal(posterior: Posterior, rng: np.random.Generator) -> list[Component]
     return [*kept, _fitted(z, weights, _GUARD_SHARE, _GUARD_DEGREES)]
 
 
-def make_reference(posterior: Posterior) -> dict[str, object]:
+def _by_mixture(posterior: Posterior) -> dict[str, Any]:
     d, rng = posterior.dimension, np.random.default_rng(1)
     mixture = _proposal(posterior, rng)
     z, log_weights, _ = _sample(posterior, mixture, rng.random((_EM_POINTS, d + 2)))
@@ -137,23 +144,73 @@ def make_reference(posterior: Posterior) -> dict[str, object]:
 
     evidence = mass[:, 0].sum(axis=1) / (batches * _BATCH)
     pooled = np.average(cdfs, axis=0, weights=evidence)
+    return _summary(posterior, edges, pooled, error, offset, evidence)
+
+
+def _by_cubature(posterior: Posterior) -> dict[str, Any]:
+    draw = cubature_sampler(posterior, np.random.default_rng(1))
+    points, log_weights = draw(16 * _BATCH)
+    offset, weights = log_weights.max(), special.softmax(log_weights)
+    # Bins of equal mass resolve narrow modes however far apart they are.
+    levels = np.linspace(0, 1, _BINS)[1:-1]
+    edges = np.quantile(points, levels, axis=0, weights=weights, method="inverted_cdf").T
+    replicates, error = [], 1.0
+    while len(replicates) < _REPLICATES or (
+        error > CDF_ERROR and len(replicates) < _MOST_REPLICATES
+    ):
+        points, log_weights = draw(8 * _BATCH)
+        weights = np.exp(log_weights - offset) / len(points)
+        bins = [row.searchsorted(column) for row, column in zip(edges, points.T, strict=True)]
+        replicates.append([np.bincount(each, weights, _BINS - 1).cumsum() for each in bins])
+        below = np.array(replicates)
+        evidence, pooled = below[:, 0, -1], below.sum(axis=0) / below[:, 0, -1].sum()
+        residuals = (below - pooled * evidence[:, None, None]) / evidence.mean()
+        error = 3 * residuals.std(axis=0).max() / np.sqrt(max(len(below) - 1, 1))
+    return _summary(posterior, edges, pooled[:, :-1], error, offset, evidence)
+
+
+def _summary(
+    posterior: Posterior, edges: Array, cdfs: Array, error: float, offset: float, evidence: Array
+) -> dict[str, Any]:
+    """A reference as it is stored. `evidence` has each replicate's, divided by exp(`offset`)."""
     return {
-        "cdf_error": round(error, 5),
-        "log_evidence": round(offset + np.log(evidence.mean()), 5),
-        "log_evidence_error": round(3 * stats.sem(evidence) / evidence.mean(), 5),
+        "cdf_error": round(float(error), 5),
+        "log_evidence": round(float(offset + np.log(evidence.mean())), 5),
+        "log_evidence_error": round(float(3 * stats.sem(evidence) / evidence.mean()), 5),
         "quantiles": {
-            name: [float(f"{x:.6g}") for x in np.interp(PROBABILITIES, cdf, grid)]
-            for name, cdf, grid in zip(posterior.names, pooled, edges, strict=True)
+            name: [float(f"{x:.8g}") for x in np.interp(PROBABILITIES, cdf, grid)]
+            for name, cdf, grid in zip(posterior.names, cdfs, edges, strict=True)
         },
     }
 
 
+def _second_opinion(posterior: Posterior) -> dict[str, float]:
+    at = posterior.reference.quantiles
+    cdfs, error = chain_cdfs(posterior, at, _CHECK_ERROR, np.random.default_rng(2))
+    difference = float(np.abs(cdfs - PROBABILITIES).max())
+    return {"check_difference": round(difference, 5), "check_error": round(error, 5)}
+
+
 def main() -> None:
-    for name in sys.argv[1:] or POSTERIORS:
-        reference = make_reference(POSTERIORS[name])
-        text = json.dumps(reference, separators=(",", ":")).replace(',"', ',\n"')
-        (REFERENCES / f"{name}.json").write_text(text + "\n")
-        print(name, {key: value for key, value in reference.items() if key != "quantiles"})
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", default=list(POSTERIORS))
+    parser.add_argument(
+        "--check", action="store_true", help="check the stored ones by Markov chains"
+    )
+    options = parser.parse_args()
+    for name in options.names:
+        posterior = POSTERIORS[name]
+        path = REFERENCES / f"{name}.json"
+        if options.check:
+            reference = json.loads(path.read_text()) | _second_opinion(posterior)
+        elif isinstance(posterior.log_likelihood, NoisyCurve):
+            reference = _by_cubature(posterior)
+        else:
+            reference = _by_mixture(posterior)
+        quantiles = reference.pop("quantiles")
+        print(name, reference, flush=True)
+        text = json.dumps(reference | {"quantiles": quantiles}, separators=(",", ":"))
+        path.write_text(text.replace(',"', ',\n"') + "\n")
 
 
 if __name__ == "__main__":

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.posteriors.priors import Prior
+from benchmarks.posteriors.priors import Prior, uniform
 from marginald_worker.inference.problem import Array
 
 REFERENCES = Path(__file__).parent / "references"
@@ -20,11 +20,17 @@ Cdf = Callable[[Array], Array]
 
 @dataclass(frozen=True)
 class Block:
-    """Parameters that share a prior and a first guess. `names` are separated by spaces."""
+    """Parameters that share a prior and a first guess (NaN for none). Spaces separate `names`."""
 
     names: str
     prior: Prior
-    initial: float
+    initial: float = np.nan
+    periodic: bool = False
+
+
+def angles(names: str, lower: float) -> Block:
+    """Angles with a flat prior on one turn, and no first guess."""
+    return Block(names, uniform(lower, lower + 2 * np.pi), periodic=True)
 
 
 def indexed(name: str, count: int) -> str:
@@ -33,12 +39,18 @@ def indexed(name: str, count: int) -> str:
 
 @dataclass(frozen=True)
 class Reference:
-    """`quantiles` is (d, len(PROBABILITIES)). Both errors are three standard errors."""
+    """`quantiles` is (d, len(PROBABILITIES)). Each error is three standard errors.
+
+    `check_difference` is the largest gap from the CDFs of a second method, whose own error is
+    `check_error`.
+    """
 
     quantiles: Array
     cdf_error: float
     log_evidence: float
     log_evidence_error: float
+    check_difference: float | None = None
+    check_error: float | None = None
 
     def errors(self, cdfs: Sequence[Cdf]) -> Array:
         """The worst error of each estimated marginal CDF."""
@@ -83,6 +95,11 @@ class Posterior:
     def initial(self) -> Array:
         return self._spread([block.initial for block in self.blocks])
 
+    @cached_property
+    def periodic(self) -> tuple[int, ...]:
+        """The positions of the angles."""
+        return tuple(np.flatnonzero(self._spread([b.periodic for b in self.blocks])).tolist())
+
     @property
     def parameters(self) -> list[dict[str, Any]]:
         """As a job request takes them."""
@@ -101,11 +118,14 @@ class Posterior:
     def log_density(self, points: Array) -> Array:
         """Minus infinity outside the bounds, and where the arithmetic overflows."""
         with np.errstate(all="ignore"):
-            total = self.log_likelihood(points)
-            for prior, columns, arguments in self._priors(points):
-                total = total + prior.log_density(points[:, columns], *arguments).sum(axis=1)
+            total = self.log_likelihood(points) + self.log_priors(points).sum(axis=1)
         inside = ((points > self.lower) & (points < self.upper)).all(axis=1)
         return np.where(inside & np.isfinite(total), total, -np.inf)
+
+    def log_priors(self, points: Array) -> Array:
+        """(n, d): each parameter's term of the log prior, for points inside the bounds."""
+        terms = self._priors(points)
+        return np.hstack([prior.log_density(points[:, at], *given) for prior, at, given in terms])
 
     def from_unit_cube(self, unit: Array) -> Array:
         """Turn (n, d) uniform points into draws from the prior."""
