@@ -1,9 +1,12 @@
+import asyncio
 import time
 
 import pytest
+from httpcore import AsyncMockBackend
 
 from marginald_worker.outbound.addresses import AddressRule
 from marginald_worker.outbound.client import Answer, OutboundError, post_once
+from marginald_worker.outbound.network import GuardedNetwork
 from tests.support.callback import Callback
 from tests.support.service import free_port
 
@@ -24,6 +27,16 @@ def in_tokyo(monkeypatch):
 def test_each_form_of_date_in_retry_after_is_utc(form):
     date = time.strftime(form, time.gmtime(time.time() + 600))
     assert Answer(503, {"retry-after": date}, b"", 0, 0).retry_after == pytest.approx(600, abs=60)
+
+
+def test_new_connections_are_spread_out_for_a_server_with_a_short_queue():
+    async def connect_all():
+        network = GuardedNetwork(AddressRule.parse(["loopback"]), connector=AsyncMockBackend([]))
+        await asyncio.gather(*(network.connect_tcp("127.0.0.1", 1) for _ in range(64)))
+
+    began = time.monotonic()
+    asyncio.run(connect_all())
+    assert time.monotonic() - began > 0.1  # a least time, which no load can break
 
 
 def test_a_failure_tells_whether_the_server_was_reached():

@@ -2,10 +2,13 @@
 
 import asyncio
 import functools
+import math
 import os
 import socket
 import ssl
 import threading
+import time
+from collections import deque
 from collections.abc import Awaitable, Callable, Coroutine, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
 from ipaddress import ip_address
@@ -21,6 +24,9 @@ T = TypeVar("T")
 
 _CONNECT_SECONDS = 5
 _MOST_ADDRESSES_TRIED = 4
+# Small servers, such as UM-Bridge's in C++ and Python's own, queue only 5 connections that they
+# have not yet accepted. Each beyond that waits a second, or is reset.
+_BURST, _BURST_SECONDS = 2, 0.004
 # A look-up cannot be interrupted, so there are threads enough that a stuck one delays no other.
 _LOOKUP_THREADS = 256
 # A NAT or firewall forgets a connection that is silent for minutes, as in a slow evaluation.
@@ -60,6 +66,8 @@ class GuardedNetwork(httpcore.AsyncNetworkBackend):
         self._rule = rule
         self._resolver = resolver
         self._connector = connector or httpcore.AnyIOBackend()
+        self._turn = asyncio.Lock()
+        self._opened_at = deque([-math.inf] * _BURST, _BURST)
 
     async def connect_tcp(
         self,
@@ -93,6 +101,10 @@ class GuardedNetwork(httpcore.AsyncNetworkBackend):
             raise httpcore.ConnectError(f"the name {host} does not resolve") from None
 
     async def _connect(self, address: Address, port: int) -> httpcore.AsyncNetworkStream:
+        async with self._turn:
+            if (early := self._opened_at[0] + _BURST_SECONDS - time.monotonic()) > 0:
+                await asyncio.sleep(early)
+            self._opened_at.append(time.monotonic())
         return await self._connector.connect_tcp(
             str(address), port, _CONNECT_SECONDS, socket_options=_KEEP_ALIVE
         )
