@@ -43,7 +43,10 @@ def environment(**variables):
     inherited = {k: v for k, v in os.environ.items() if not k.startswith("MARGINALD_")}
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     local = {"PATH": path, "no_proxy": "127.0.0.1,localhost", "LANG": "C.UTF-8"}
-    return inherited | local | {"OPENBLAS_NUM_THREADS": "1"} | variables
+    chosen = inherited | local | {"OPENBLAS_NUM_THREADS": "1"} | variables
+    if "PYTHONPATH" in variables and "PYTHONPATH" in inherited:
+        chosen["PYTHONPATH"] += os.pathsep + inherited["PYTHONPATH"]
+    return chosen
 
 
 def children_of(pid):
