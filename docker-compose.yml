@@ -1,7 +1,7 @@
 # export MARGINALD_API_KEYS=$(python3 -c "import secrets; print(secrets.token_urlsafe())")
 # docker compose up --scale worker=4
 x-marginald: &marginald
-  image: marginald:0.1.0
+  # No `image`: each service gets a tag of its own, since parallel builds of one tag can fail.
   build:
     context: .
     dockerfile: deploy/Dockerfile

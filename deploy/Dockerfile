@@ -2,11 +2,12 @@
 FROM python:3.13-slim
 
 WORKDIR /app
-COPY pyproject.toml constraints.txt README.md LICENSE ./
+COPY pyproject.toml hatch_build.py constraints.txt README.md LICENSE ./
+COPY clients/python/src clients/python/src
 COPY service service
 COPY worker worker
 RUN pip install --no-cache-dir --constraint constraints.txt . \
-    && rm -r service worker \
+    && rm -r clients service worker \
     && useradd --uid 10001 --create-home marginald
 COPY examples/callback.py examples/
 

@@ -1,7 +1,10 @@
 """The deployment files: linted offline, and their commands run as plain processes."""
 
 import re
+import shutil
 import subprocess
+import sys
+import zipfile
 from contextlib import ExitStack
 
 import pytest
@@ -32,6 +35,33 @@ def test_the_files_are_valid(command):
         command, env=environment(MARGINALD_API_KEYS=KEY), capture_output=True, text=True
     )
     assert done.returncode == 0, done.stdout + done.stderr
+
+
+def test_no_two_services_build_one_tag():
+    services = yaml.safe_load(COMPOSE.read_text())["services"]
+    tags = [each.get("image", name) for name, each in services.items() if "build" in each]
+    assert len(set(tags)) == len(tags) > 0
+
+
+def test_the_files_that_the_image_copies_build_the_same_wheel(tmp_path):
+    allowed = [line[1:] for line in (ROOT / ".dockerignore").read_text().split() if line[0] == "!"]
+    before_install = (ROOT / "deploy/Dockerfile").read_text().partition("RUN pip install")[0]
+    for line in re.findall(r"^COPY (.*)", before_install, re.MULTILINE):
+        *sources, target = line.split()
+        for source in sources:
+            assert source in allowed
+            (tmp_path / target).mkdir(parents=True, exist_ok=True)
+            if (ROOT / source).is_dir():
+                shutil.copytree(ROOT / source, tmp_path / target, dirs_exist_ok=True)
+            else:
+                shutil.copy(ROOT / source, tmp_path / target)
+
+    def packed(root, folder):
+        command = [sys.executable, "-m", "hatchling", "build", "--target", "wheel", "-d", folder]
+        subprocess.run(command, cwd=root, check=True, capture_output=True)
+        return sorted(zipfile.ZipFile(*folder.glob("*.whl")).namelist())
+
+    assert packed(tmp_path, tmp_path / "image") == packed(ROOT, tmp_path / "checkout")
 
 
 def from_compose():
