@@ -50,13 +50,17 @@ class Guard:
         # Digests have one length, and every one is compared, so the time tells nothing.
         digest = _digest(key)
         if sum(hmac.compare_digest(digest, known) for known in self._digests):
-            return digest[:16].hex()
+            return owner_of(key)
         raise ProblemError(
             401,
             "unauthorized",
             f"{'The API key is not known' if key else 'An API key is needed'}. Send it as "
             "'Authorization: Bearer KEY', or in a browser as the password, with any user name.",
         )
+
+
+def owner_of(key: bytes) -> str:
+    return _digest(key)[:16].hex()
 
 
 def _route(scope: Scope) -> str:

@@ -9,6 +9,7 @@ import base64
 import gzip
 import json
 import os
+import re
 import zlib
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -61,8 +62,11 @@ def export_store(redis_url: str, path: Path) -> int:
     return jobs
 
 
-def import_store(redis_url: str, path: Path) -> int:
-    """Fill an empty store, which serves nothing until it is whole. Returns the number of jobs."""
+def import_store(redis_url: str, path: Path, new_owner: tuple[str, str] | None = None) -> int:
+    """Fill an empty store, which serves nothing until it is whole. Returns the number of jobs.
+
+    With `new_owner`, what the first of the pair owned goes to the second.
+    """
     jobs = {name for name, *_ in _read_archive(path) if _is_job(name)}  # damage shows here, first
     connection = Connection(redis_url)
     with translating_errors(), connection.client as client:
@@ -78,6 +82,8 @@ def import_store(redis_url: str, path: Path) -> int:
             )
         client.set(FORMAT_KEY, IMPORTING)
         for name, command, words, expires_at in _read_archive(path):
+            if new_owner:
+                name, words = _handed_over(name, words, *new_owner)
             with client.pipeline(transaction=False) as piece:
                 piece.execute_command(command, PREFIX + name, *words)
                 if expires_at is not None:
@@ -85,6 +91,23 @@ def import_store(redis_url: str, path: Path) -> int:
                 piece.execute()
         client.set(FORMAT_KEY, FORMAT)
         return sum(bool(client.exists(PREFIX + name)) for name in jobs)
+
+
+def _handed_over(name: str, words: list[bytes], old: str, new: str) -> tuple[str, list[bytes]]:
+    """An owner is named in its own keys, in two fields of a job, and in the members of `expiry`."""
+    old_keys, new_keys = f"owner:{old}:", f"owner:{new}:"
+    if name.startswith(old_keys):
+        return name.replace(old_keys, new_keys, 1), words
+    if name == "expiry":
+        return name, [re.sub(f" {old}$".encode(), f" {new}".encode(), word) for word in words]
+    if not _is_job(name):
+        return name, words
+    fields = dict(zip(words[::2], words[1::2], strict=True))
+    if fields.get(b"owner") == old.encode():
+        fields[b"owner"] = new.encode()
+    if key := fields.get(b"idempotency"):
+        fields[b"idempotency"] = key.replace(old_keys.encode(), new_keys.encode(), 1)
+    return name, [word for pair in fields.items() for word in pair]
 
 
 def _is_job(name: str) -> bool:
