@@ -5,11 +5,19 @@ import json
 
 import pytest
 
+from marginald_worker.contract.request import JobRequest
+
 JSON = {"Content-Type": "application/json"}
+NORMAL = {"family": "normal", "sd": 1}
 
 
 def pull(*parameters, **fields):
     return json.dumps({"pull": True, "parameters": parameters or [{"name": "x"}]} | fields)
+
+
+def earlier(points, log_density, **fields):
+    evaluations = {"points": points, "log_density": log_density}
+    return pull("a", "b", earlier_evaluations=evaluations, **fields)
 
 
 @pytest.mark.parametrize(
@@ -37,6 +45,28 @@ def pull(*parameters, **fields):
         ),
         (pull(method={"name": "box", "support": "bounds"}), 422, "finite `lower` and `upper`"),
         (pull(method={"points": 100}), 422, "an option of the method box"),
+        (pull(on_error="ignore"), 422, "on_error: 'ignore' is not known"),
+        (pull(method={"modes": "one", "starts": 9}), 422, "no search to start"),
+        (pull({"name": "a", "lower": 0, "periodic": True}), 422, "[0].periodic: 'a' is periodic"),
+        (pull({"name": "a", "lower": 50, "prior": NORMAL}), 422, "prior of 'a' has no mass"),
+        (pull({"name": "a", "upper": 0, "prior": "loguniform"}), 422, "prior of 'a' has no mass"),
+        (pull({"name": "a", "initial": -1, "prior": "loguniform"}), 422, "parameters[0].initial"),
+        (pull({"name": "a", "prior": NORMAL | {"sd": 0}}), 422, "'a' needs a positive `sd`"),
+        (pull({"name": "a", "prior": "normal"}), 422, "parameters[0].prior.sd: A normal prior"),
+        (earlier([[1, 2], [3]], [0, 0]), 422, "points[1]: The row has 1 numbers for 2 parameters"),
+        (earlier([[1, 2], [3, 4]], [0]), 422, "1 values for 2 points"),
+        (earlier([[1, 2], [3, 4]], [0, "Inf"]), 422, "log_density[1]: A log density cannot"),
+        (earlier([[1, 2], [3, "x"]], [0, 0]), 422, "points[1]: Expected a number, not 'x'"),
+        (earlier({"a": [1], "c": [2]}, [0]), 422, "The parameter 'b' has 0 columns"),
+        (earlier([1, 2], 0, method="box"), 422, "box places its own points"),
+        pytest.param(
+            earlier([[1, 2]] * 100_001, [0] * 100_001), 422, "--max-earlier", id="many rows"
+        ),
+        (
+            json.dumps({"model": "eight-schools", "parameters": {"name": "mu", "prior": NORMAL}}),
+            422,
+            "'mu' would have two",
+        ),
         ('{"model": "eight_schools"}', 422, "Did you mean 'eight-schools'?"),
         ('{"model": "glm"}', 422, "needs data"),
         ('{"callback": "localhost:8100", "parameters": ["x"]}', 422, "starts with http://"),
@@ -47,6 +77,25 @@ def test_a_bad_request_is_told_its_fault(service, body, status, words):
     assert response.status_code == status
     assert response.headers["content-type"] == "application/problem+json"
     assert words in response.json()["detail"]
+
+
+def test_refine_takes_only_the_jobs_own_parameters_within_its_model(service):
+    job_id = service.submit({"model": "eight-schools"})
+    service.http.post(f"/v1/jobs/{job_id}/cancel")
+    for parameter, words in [
+        ({"name": "tua"}, "Did you mean 'tau'?"),
+        ({"name": "tau", "lower": -1}, "defines 'tau' from 0"),
+        ({"name": "tau", "prior": NORMAL}, "would have two"),
+    ]:
+        response = service.http.post(f"/v1/jobs/{job_id}/refine", json={"parameters": [parameter]})
+        assert words in response.json()["detail"]
+
+
+def test_new_fields_at_their_defaults_leave_an_old_requests_digest_alone():
+    new = pull({"name": "x", "periodic": False}, on_error="auto", method={"modes": "search"})
+    assert JobRequest.restore(new).stored() == (
+        b'{"pull":true,"parameters":[{"name":"x"}],"method":{"name":"adaptive"},"tolerance":0.01}'
+    )
 
 
 def test_a_body_without_a_content_type_is_told_the_header(service):

@@ -24,3 +24,17 @@ class Deadly:
 
     def log_density(self, points):
         os._exit(1)
+
+
+class Patchy:
+    """A standard normal, which calls `hazard` with each batch first."""
+
+    parameters = ({"name": "x"},)
+
+    @staticmethod
+    def hazard(x):
+        pass
+
+    def log_density(self, points):
+        self.hazard(points[:, 0])
+        return -(points[:, 0] ** 2) / 2

@@ -13,7 +13,7 @@ from marginald_worker.contract.limits import Limits
 from marginald_worker.contract.reply import ReplyError, parse_reply
 
 COLUMNS = st.lists(st.floats(allow_nan=False, max_value=1e308), min_size=1, max_size=8)
-KEYS = st.sampled_from(["log_density", "derived", "latents", "mean", "sd", "x"])
+KEYS = st.sampled_from(["log_density", "derived", "latents", "mean", "sd", "x", "error"])
 ANY_JSON = st.recursive(
     st.none() | st.booleans() | st.floats() | st.integers() | st.text(max_size=4),
     lambda inner: st.lists(inner, max_size=3) | st.dictionaries(KEYS, inner, max_size=3),
@@ -56,6 +56,33 @@ def test_spellings_of_minus_infinity(word):
 @pytest.mark.parametrize("word", ["null", '"NA"', "NaN", "nan", '"NaN"', "NA", "{}"])
 def test_spellings_of_no_value(word):
     assert np.isnan(parse(f"[1, {word}]".encode(), 2).log_density[1])
+
+
+@pytest.mark.parametrize(
+    ("body", "n", "failed"),
+    [
+        ({"log_density": [1, None], "error": [None, "Boom"]}, 2, [1]),
+        ({"log_density": [[1], ["-Inf"]], "error": ["NA", ["Boom"]]}, 2, [1]),
+        ({"log_density": [None, None], "error": "Boom"}, 2, [0, 1]),
+        ([1, {"error": "Boom"}], 2, [1]),
+        ([{"error": "Boom"}, {"error": "Boom"}], 2, [0, 1]),
+        ([{"error": "Boom"}], 1, [0]),
+        ({"log_density": [1, "-Inf"], "error": [0.1, 0.2]}, 2, []),
+        ({"log_density": [1, 2], "error": "none"}, 2, []),
+    ],
+)
+def test_an_error_at_a_point(body, n, failed):
+    outcome = parse(body, n)
+    assert outcome.errors == dict.fromkeys(failed, ("model_error", "Boom"))
+    assert np.flatnonzero(np.isnan(outcome.log_density)).tolist() == failed
+
+
+@pytest.mark.parametrize(
+    ("body", "n"), [({"error": "Boom"}, 1), ({"log_density": [1, 2, None], "error": ["a", "b"]}, 3)]
+)
+def test_an_error_that_belongs_to_no_point_is_refused(body, n):
+    with pytest.raises(ReplyError):
+        parse(body, n)
 
 
 def test_quantities_as_columns_or_records_and_in_any_order():

@@ -94,6 +94,15 @@ class EarlierEvaluations(RequestModel):
         return np.column_stack([np.array(self.points)[:, columns], self.log_density])
 
 
+def _none_if_empty(value: Any) -> Any:
+    table = unbox(value)
+    is_table = isinstance(table, dict) and table.keys() >= {"points", "log_density"}
+    return None if is_table and table["points"] == table["log_density"] == [] else value
+
+
+EarlierField = Annotated[EarlierEvaluations | None, BeforeValidator(_none_if_empty)]
+
+
 def _named_rows(table: Any) -> dict[str, Any]:
     if isinstance(table, dict):
         columns = {name: as_list(column) for name, column in table.items() if name != "_row"}

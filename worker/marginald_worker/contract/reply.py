@@ -110,21 +110,22 @@ def _read_cell(cell: Any, indicators: bool) -> float:
 
 def _errors(column: Any, log_density: Array) -> dict[int, PointError]:
     """Only text at a point with no finite value counts: `error` may be a solver's own figure."""
-    cells = [unbox(cell) for cell in as_list(unbox(column))]
-    if len(cells) == 1:  # one message may stand for a whole batch
-        cells *= len(log_density)
-    errors = {
-        row: PointError.raised(cell)
-        for row, (cell, value) in enumerate(zip(cells, log_density, strict=False))
-        if isinstance(cell, str) and not is_absent(cell) and not math.isfinite(value)
-    }
-    texts = any(isinstance(cell, str) and not is_absent(cell) for cell in cells)
-    if texts and len(cells) != len(log_density) and np.isnan(log_density).any():
-        raise ReplyError(
-            f"Error has {len(cells):,} values for {len(log_density):,} points. Give one for each "
-            "row of `points`, with null where the function did not fail."
-        )
-    return errors
+    cells, n_points = as_list(unbox(column)), len(log_density)
+    if len(cells) not in (1, n_points):
+        if np.isnan(log_density).any() and any(map(_error, cells)):
+            raise ReplyError(
+                f"The list `error` has {len(cells):,} entries for {n_points:,} points. Give one "
+                "for each row of `points`, with null where the function did not fail."
+            )
+        return {}
+    errors = [*map(_error, cells)] * (n_points // len(cells))  # one may stand for a whole batch
+    rows = np.flatnonzero(~np.isfinite(log_density)).tolist()
+    return {row: error for row in rows if (error := errors[row])}
+
+
+def _error(cell: Any) -> PointError | None:
+    text = unbox(cell)
+    return PointError.raised(text) if isinstance(text, str) and not is_absent(text) else None
 
 
 def _fields(reply: Any, n_points: int) -> dict[str, Any]:

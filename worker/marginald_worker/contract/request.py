@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, Self, get_args
 
 from pydantic import AfterValidator, ConfigDict, Field, model_validator
 
-from marginald_worker.contract.earlier import EarlierEvaluations
+from marginald_worker.contract.earlier import EarlierEvaluations, EarlierField
 from marginald_worker.contract.endpoints import Callback, CallbackField, WebhookField
 from marginald_worker.contract.fields import (
     LARGEST_EXACT_INTEGER,
@@ -104,7 +104,7 @@ class JobRequest(RequestModel):
         default_factory=lambda: AdaptiveMethod(name="adaptive"),
         description="A name, or an object with `name` and options. `adaptive` if absent.",
     )
-    earlier_evaluations: EarlierEvaluations | None = Field(
+    earlier_evaluations: EarlierField = Field(
         default=None, repr=False, description="Points to start from, such as an old chain."
     )
     on_error: OnError = stored_unless(

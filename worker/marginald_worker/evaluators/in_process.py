@@ -28,6 +28,8 @@ _MOST_POINTS = 8192
 _MOST_NUMBERS = 2**20
 # A call hangs only if it also takes this many times as long as any that returned.
 _HANG_RATIO = 20
+# A call that hangs keeps its thread for as long as the worker lives.
+_MOST_HANGS = 8
 
 
 class InProcessSource:
@@ -39,6 +41,7 @@ class InProcessSource:
         self._batch_size = 1
         self._slowest: float | None = None
         self._has_logged = False
+        self._hangs = 0
         self._names: tuple[tuple[str, ...], tuple[str, ...]] | None = None
 
     @classmethod
@@ -78,7 +81,14 @@ class InProcessSource:
         try:
             answer = self._thread.call(partial(self._answer, points), checkpoint, limit)
         except HangError:
-            self._batch_size = 1
+            self._batch_size, self._hangs = 1, self._hangs + 1
+            if self._hangs > _MOST_HANGS:
+                raise JobError(
+                    "model_error",
+                    f"The model has hung {self._hangs} times (--model-timeout), lastly on a batch "
+                    f"that starts at {self._describe(points[0])}. Refine the job with bounds that "
+                    "exclude such points.",
+                ) from None
             return PointError.raised("It did not return in time (--model-timeout).")
         if isinstance(answer, Values):
             seconds = time.perf_counter() - began

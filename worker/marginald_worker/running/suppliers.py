@@ -22,6 +22,8 @@ from marginald_worker.store.attempt import InterruptedJobError
 _LOOK_SECONDS = 0.5
 # Another job may have killed a worker once while this point was being evaluated.
 _DEATHS_TO_BLAME = 2
+# Each death also interrupts the worker's other jobs.
+_MOST_DEADLY_POINTS = 4
 _DEADLY = PointError("worker_lost", "The worker's process died each time that it evaluated this.")
 
 Note = Callable[[Indices, Outcome], None]
@@ -66,7 +68,12 @@ class SourceSupplier(_Supplier):
         if not self._trusts:
             check_unchanged(self.journal.earlier, self.parameters, self._ask)
             self._trusts = True
-        if not self.wary:
+        stored = self.journal.earlier.values
+        if not (
+            self.wary
+            and stored.answered.any()
+            and list(stored.errors.values()).count(_DEADLY) < _MOST_DEADLY_POINTS
+        ):
             return self._buy(points, rows, note)
         for row in rows[:, None]:
             if self.turn.attempt.announce(points[row]) < _DEATHS_TO_BLAME:
@@ -120,11 +127,10 @@ class PullSupplier(_Supplier):
         """An open round outlives the attempt."""
 
     def _probe(self, trusted: int) -> None:
-        stored = self.journal.trusted(trusted)
         try:
-            check_unchanged(stored, self.parameters, self._ask)
+            check_unchanged(self.journal.trusted(trusted), self.parameters, self._ask)
         except JobError:
-            self.turn.attempt.distrust(len(stored.points))
+            self.turn.attempt.distrust()
             raise
         self.turn.attempt.trust()
 

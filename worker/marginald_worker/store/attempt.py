@@ -138,8 +138,8 @@ class Attempt:
     def trust(self) -> None:
         self._call("trust")
 
-    def distrust(self, rows_kept: int) -> None:
-        self._call("distrust", rows_kept)
+    def distrust(self) -> None:
+        self._call("distrust")
 
     def succeed(self, summary: Summary, fields: Mapping[str, bytes]) -> None:
         error = "" if summary.cdf_error is None else summary.cdf_error

@@ -124,6 +124,16 @@ local function record(id, entry, rows, columns, failures, last_failure)
   tell('clients', 'progress', id)
 end
 
+-- Drop the entries that came from a pull client which has not passed a probe.
+local function forget_doubtful(id)
+  local journal = part(id, 'journal')
+  while call('LLEN', journal) > tonumber(get(id, 'trusted')) do
+    local entry = call('RPOP', journal)
+    call('HINCRBY', job(id), 'bytes', -#entry)
+    call('HINCRBY', job(id), 'evaluations', -struct.unpack('<I4', entry))
+  end
+end
+
 -- Entries `first` to `last` of a list, counted from 0, cut short after about 8 MiB.
 local function page(key, first, last)
   local entries, bytes = {}, 0

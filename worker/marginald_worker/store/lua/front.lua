@@ -11,8 +11,10 @@ local function inherit(id, parent)
     local value = get(parent, field)
     if value then call('HSET', job(id), field, value) end
   end
+  call('HSETNX', job(id), 'trusted', call('LLEN', part(id, 'journal')))
+  -- Only a pull client can vouch for what one has answered.
+  if get(id, 'source') ~= 'pull' then forget_doubtful(id) end
   call('HSET', job(id), 'inherited', call('LLEN', part(id, 'journal')))
-  call('HSETNX', job(id), 'trusted', get(id, 'inherited'))
   if get(id, 'new_parameters') then call('HSET', job(id), 'given_as_data', get(id, 'trusted')) end
 end
 

@@ -71,13 +71,7 @@ ops.trust = fenced(function(id)
 end)
 
 -- Forget what another model answered, so that `refine` can go on with the right one.
-ops.distrust = fenced(function(id, rows)
-  local journal, trusted = part(id, 'journal'), tonumber(get(id, 'trusted'))
-  while call('LLEN', journal) > trusted do
-    call('HINCRBY', job(id), 'bytes', -#call('RPOP', journal))
-  end
-  call('HSET', job(id), 'evaluations', rows)
-end)
+ops.distrust = fenced(forget_doubtful)
 
 -- A lease is several times what the batch should take, so that a slow one is not paid twice.
 local LEASE_MARGIN = 4
