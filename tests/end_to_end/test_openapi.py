@@ -4,6 +4,7 @@ import json
 import subprocess
 
 import pytest
+from openapi_spec_validator import OpenAPIV31SpecValidator
 
 from marginald_service.app import specification
 from tests.support.service import ROOT, Service, environment
@@ -14,6 +15,11 @@ EXAMPLES = json.loads(SPECIFICATION.read_text())["components"]["schemas"]["JobRe
 
 def test_the_file_is_current():
     assert SPECIFICATION.read_text() == specification(), "Run scripts/openapi."
+
+
+def test_it_is_valid_openapi_3_1():
+    faults = OpenAPIV31SpecValidator(json.loads(specification())).iter_errors()
+    assert [fault.message[:300] for fault in faults] == []
 
 
 @pytest.mark.parametrize("example", EXAMPLES)
