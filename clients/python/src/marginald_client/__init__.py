@@ -1,9 +1,19 @@
 """The marginal distributions of a log posterior, from a marginald service."""
 
-from marginald_client.calls import fetch, fit_model, marginals, refine, resume, submit, wait
-from marginald_client.fit import Fit, Marginal, NotConvergedWarning
-from marginald_client.pull import FunctionError
-from marginald_client.service import MarginaldError
+from marginald_client.calls import (
+    cancel,
+    fetch,
+    fit_model,
+    interim,
+    jobs,
+    marginals,
+    refine,
+    resume,
+    submit,
+    wait,
+)
+from marginald_client.errors import FunctionError, MarginaldError, NotConvergedWarning
+from marginald_client.fit import Fit, Marginal
 
 __all__ = [
     "Fit",
@@ -11,8 +21,11 @@ __all__ = [
     "Marginal",
     "MarginaldError",
     "NotConvergedWarning",
+    "cancel",
     "fetch",
     "fit_model",
+    "interim",
+    "jobs",
     "marginals",
     "refine",
     "resume",

@@ -1,21 +1,24 @@
-"""The package's functions. `url` and `api_key` default to MARGINALD_URL and MARGINALD_API_KEY."""
+"""The package's functions.
 
-import time
+`url` and `api_key` default to MARGINALD_URL and MARGINALD_API_KEY. With no URL at all, a service is
+started on this machine.
+"""
+
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
-from tqdm.auto import tqdm
-
-from marginald_client.fit import Fit, NotConvergedWarning
-from marginald_client.pull import Function, Pool, answer_batches
-from marginald_client.service import MarginaldError, Service
-
-Parameters = Mapping[str, Sequence[float | None] | float | None] | Sequence[Any]
-Initial = Mapping[str, float] | Sequence[float] | None
-
-_STATUS_SECONDS = 1.0
+from marginald_client.errors import MarginaldError
+from marginald_client.fit import Fit
+from marginald_client.function import Function, LogDensity
+from marginald_client.parameters import Initial, Parameters, declare
+from marginald_client.pools import Engine, engine_for
+from marginald_client.progress import Progress
+from marginald_client.pull import Puller
+from marginald_client.request import job_request, with_modes
+from marginald_client.results import fetch_fit, fetch_interim, locate
+from marginald_client.service import Service
 
 
 def marginals(
@@ -23,38 +26,52 @@ def marginals(
     parameters: Parameters,
     *,
     initial: Initial = None,
+    args: Sequence[Any] = (),
+    kwargs: Mapping[str, Any] | None = None,
     vectorised: bool = False,
-    pool: Pool | None = None,
+    vectorized: bool = False,
+    pool: Any = None,
+    workers: int | None = None,
+    timeout: float | None = None,
     progress: bool | None = None,
     url: str | None = None,
     api_key: str | None = None,
     **fields: Any,
 ) -> Fit:
-    """The marginals of the log posterior `function`, which runs here.
+    """The marginals of the log posterior `function(x, *args, **kwargs)`, which runs on your side.
 
-    `function` takes a vector, in the order of `parameters`; if `vectorised`, a row for each point.
-    `parameters` maps each name to (lower, upper), to None for no bounds, or to a fixed value.
-    `fields` go into the request: `tolerance`, `seed`, `max_evaluations` and so on.
+    `parameters` maps each name to (lower, upper), None for no bounds, a value to fix it at, a
+    frozen `scipy.stats` prior, or a dict of `lower`, `upper`, `prior`, `periodic`, `initial` and
+    `size`. The function leaves out any prior that is declared. `x` is a vector in the order of
+    `parameters`, or a dict if any of them is a vector. If `vectorised`, each row is a point.
+
+    `pool` is a number of processes, an executor, a `multiprocessing.Pool` or a Dask client, and
+    `workers` is its width, where that cannot be seen. `timeout` limits a point's seconds.
+    `fields` go into the request: `tolerance`, `seed`, `modes`, `earlier_evaluations` and so on.
     """
-    service = Service(url, api_key)
-    request = {"pull": True, "parameters": _records(parameters, initial), **fields}
-    return _finish(
-        service, service.create("/v1/jobs", request), progress, function, vectorised, pool
-    )
+    log_density = _log_density(function, vectorised or vectorized, args, kwargs)
+    request = job_request(parameters, initial, {"pull": True, **fields})
+    with engine_for(pool, workers, timeout) as engine:
+        service = Service(url, api_key)
+        job_id = service.create("/v1/jobs", request)["id"]
+        return _finish(service, job_id, progress, log_density, engine)
 
 
 def fit_model(
     model: str,
     data: Any = None,
     *,
+    parameters: Parameters | None = None,
+    initial: Initial = None,
     progress: bool | None = None,
     url: str | None = None,
     api_key: str | None = None,
     **fields: Any,
 ) -> Fit:
     """The marginals of a registered model. A data frame may stand wherever `data` has a table."""
-    job_id = submit(model=model, data=data, url=url, api_key=api_key, **fields)
-    return _finish(Service(url, api_key), job_id, progress)
+    request = job_request(parameters, initial, {"model": model, "data": data, **fields})
+    service = Service(url, api_key)
+    return _finish(service, service.create("/v1/jobs", request)["id"], progress)
 
 
 def submit(
@@ -66,8 +83,8 @@ def submit(
     **fields: Any,
 ) -> str:
     """Submit a request, with `callback`, `model` or `pull`, and return the job's id at once."""
-    records = None if parameters is None else _records(parameters, initial)
-    return Service(url, api_key).create("/v1/jobs", {"parameters": records, **fields})
+    request = job_request(parameters, initial, fields)
+    return str(Service(url, api_key).create("/v1/jobs", request)["id"])
 
 
 def wait(
@@ -75,140 +92,134 @@ def wait(
 ) -> Fit:
     """Wait for a job to end. Ctrl-C stops the waiting, and not the job."""
     service = Service(url, api_key)
-    with _progress(service, job_id, progress) as bar:
+    with Progress(service, job_id, progress) as bar:
         bar.follow()
-    return _fetch(service, job_id)
+    return fetch_fit(service, job_id)
 
 
 def fetch(job_id: str, *, url: str | None = None, api_key: str | None = None) -> Fit:
     """The result of a job that has ended."""
-    return _fetch(Service(url, api_key), job_id)
+    return fetch_fit(Service(url, api_key), job_id)
+
+
+def interim(job: Fit | str, *, url: str | None = None, api_key: str | None = None) -> Fit:
+    """The best answer so far, also of a cancelled or failed job. It has no draws until the end."""
+    return fetch_interim(*locate(job, url, api_key))
+
+
+def cancel(job: Fit | str, *, url: str | None = None, api_key: str | None = None) -> None:
+    """Stop a job. Its evaluations are kept, for `interim`, `resume` and `refine`."""
+    service, job_id = locate(job, url, api_key)
+    service.call("POST", f"/v1/jobs/{job_id}/cancel")
+
+
+def jobs(
+    limit: int = 20, *, url: str | None = None, api_key: str | None = None
+) -> list[dict[str, Any]]:
+    """Recent jobs, newest first, each with its `id`, `status`, `label` and `parameters`."""
+    return list(Service(url, api_key).call("GET", f"/v1/jobs?limit={limit}").json()["jobs"])
 
 
 def resume(
-    job_id: str,
-    function: Function,
+    job_id: Fit | str,
+    function: Function | None = None,
     *,
+    args: Sequence[Any] = (),
+    kwargs: Mapping[str, Any] | None = None,
     vectorised: bool = False,
-    pool: Pool | None = None,
+    vectorized: bool = False,
+    pool: Any = None,
+    workers: int | None = None,
+    timeout: float | None = None,
     progress: bool | None = None,
     url: str | None = None,
     api_key: str | None = None,
 ) -> Fit:
-    """Answer a pull job until it ends. Several processes may do so at once."""
-    return _finish(Service(url, api_key), job_id, progress, function, vectorised, pool)
+    """Go on with a job that was interrupted or failed. Several processes may do so at once."""
+    with engine_for(pool, workers, timeout) as engine:
+        service, old = locate(job_id, url, api_key)
+        job = service.job(old)
+        log_density = _needed(job, function, vectorised or vectorized, args, kwargs)
+        # The key leads everyone who resumes an ended job to one successor, and on to the latest.
+        while job["status"] in ("failed", "cancelled"):
+            job = service.create(f"/v1/jobs/{job['id']}/refine", {}, f"resume-{job['id']}")
+        return _finish(service, job["id"], progress, log_density, engine)
 
 
 def refine(
     job: Fit | str,
     function: Function | None = None,
     *,
+    parameters: Parameters | None = None,
+    args: Sequence[Any] = (),
+    kwargs: Mapping[str, Any] | None = None,
     vectorised: bool = False,
-    pool: Pool | None = None,
+    vectorized: bool = False,
+    pool: Any = None,
+    workers: int | None = None,
+    timeout: float | None = None,
     progress: bool | None = None,
     url: str | None = None,
     api_key: str | None = None,
     **fields: Any,
 ) -> Fit:
-    """Go on from an ended job with other `fields`. A pull job needs its `function` again."""
-    service = job.service if isinstance(job, Fit) and url is None else Service(url, api_key)
-    old = job.job_id if isinstance(job, Fit) else job
-    if function is None and "callback" not in fields and service.job(old)["source"] == "pull":
-        raise TypeError("This job's log density runs here. Pass the function to refine too.")
-    job_id = service.create(f"/v1/jobs/{old}/refine", fields)
-    return _finish(service, job_id, progress, function, vectorised, pool)
+    """A new job that goes on from an ended one with other `fields`, and reuses its evaluations.
+
+    Each of `parameters` replaces the prior and bounds of that name. A job of `marginals` needs
+    its `function` again.
+    """
+    with engine_for(pool, workers, timeout) as engine:
+        service, old = locate(job, url, api_key)
+        state, changes, log_density = service.job(old), with_modes(fields), None
+        if "callback" not in fields:
+            log_density = _needed(state, function, vectorised or vectorized, args, kwargs)
+        if parameters is not None:
+            changes["parameters"] = declare(parameters, existing=state.get("parameters", []))[0]
+        job_id = service.create(f"/v1/jobs/{old}/refine", changes)["id"]
+        return _finish(service, job_id, progress, log_density, engine)
+
+
+def _log_density(
+    function: Function, vectorised: bool, args: Any, kwargs: Mapping[str, Any] | None
+) -> LogDensity:
+    if not callable(function):
+        raise TypeError(f"The log density must be a function, not {function!r:.100}.")
+    # As in scipy, a lone argument need not be wrapped. As in emcee, a list is several.
+    extra = tuple(args) if isinstance(args, tuple | list) else (args,)
+    return LogDensity(function, vectorised, extra, dict(kwargs or {}))
+
+
+def _needed(job: dict[str, Any], function: Function | None, *how: Any) -> LogDensity | None:
+    if function is None and job["source"] == "pull":
+        raise TypeError("This job's log density runs here. Pass the function too.")
+    return None if function is None else _log_density(function, *how)
 
 
 def _finish(
     service: Service,
     job_id: str,
     progress: bool | None,
-    function: Function | None = None,
-    vectorised: bool = False,
-    pool: Pool | None = None,
+    function: LogDensity | None = None,
+    engine: Engine | None = None,
 ) -> Fit:
+    puller = None
     try:
-        with _progress(service, job_id, progress) as bar:
+        with Progress(service, job_id, progress) as bar:
             if function is None:
                 bar.follow()
             else:
-                answer_batches(service, job_id, function, vectorised, pool, bar.advance)
+                puller = Puller(service, job_id, function, engine or Engine())
+                puller.run(bar.update)
     except KeyboardInterrupt:
+        service.hurry()
         with suppress(MarginaldError):
-            service.cancel(job_id)
-        warnings.warn(f"Cancelled. refine({job_id!r}, ...) goes on from here.", stacklevel=3)
-        raise
-    return _fetch(service, job_id)
-
-
-def _fetch(service: Service, job_id: str) -> Fit:
-    try:
-        fit = Fit(job_id, service.call("GET", f"/v1/jobs/{job_id}/result").json(), service)
-    except MarginaldError as error:
-        failure = service.job(job_id).get("error") if error.code == "no_result" else None
-        code, detail = (
-            (failure["code"], failure["detail"]) if failure else (error.code, error.detail)
+            service.call("POST", f"/v1/jobs/{job_id}/cancel")
+        warnings.warn(
+            f"Cancelled, and the evaluations are kept. interim({job_id!r}) gives the answer so "
+            f"far, and resume({job_id!r}{', function' if function else ''}) goes on from here.",
+            stacklevel=3,
         )
-        raise MarginaldError(code, detail, job_id) from None
-    if not fit.converged:
-        reasons = " ".join(warning["message"] for warning in fit.warnings if warning["blocking"])
-        warnings.warn(reasons, NotConvergedWarning, stacklevel=4)
-    return fit
-
-
-class _Progress:
-    def __init__(self, service: Service, job_id: str, bar: "tqdm[Any]") -> None:
-        self._service, self._job_id, self._bar = service, job_id, bar
-        self._looked = time.monotonic()
-
-    def advance(self, evaluations: int) -> None:
-        self._bar.update(evaluations)
-        if not self._bar.disable and time.monotonic() - self._looked > _STATUS_SECONDS:
-            self._look(0)
-
-    def follow(self) -> None:
-        while self._look(_STATUS_SECONDS)["ended_at"] is None:
-            pass
-
-    def _look(self, seconds: float) -> dict[str, Any]:
-        job, self._looked = self._service.job(self._job_id, seconds), time.monotonic()
-        state = job["progress"]
-        error = "" if state["cdf_error"] is None else f", CDF error {state['cdf_error']:.2g}"
-        self._bar.set_postfix_str(state["stage"] + error, refresh=False)
-        self._bar.update(max(0, state["evaluations"] - self._bar.n))
-        return job
-
-
-@contextmanager
-def _progress(service: Service, job_id: str, shown: bool | None) -> Iterator[_Progress]:
-    """By default it shows only in a terminal or a notebook."""
-    with tqdm(
-        unit=" evaluations", disable=None if shown is None else not shown, leave=False
-    ) as bar:
-        yield _Progress(service, job_id, bar)
-
-
-def _records(parameters: Parameters, initial: Initial) -> list[dict[str, Any]]:
-    if isinstance(parameters, Mapping):
-        records = [{"name": name} | _bounds(name, bounds) for name, bounds in parameters.items()]
-    else:
-        records = [{"name": each} if isinstance(each, str) else dict(each) for each in parameters]
-    names: list[Any] = [record.get("name") for record in records]
-    if initial is None:
-        return records
-    if not isinstance(initial, Mapping) and len(initial) != len(names):
-        raise ValueError(f"`initial` has {len(initial)} values for {len(names)} parameters.")
-    guesses = initial if isinstance(initial, Mapping) else dict(zip(names, initial, strict=True))
-    if unknown := [name for name in guesses if name not in names]:
-        raise ValueError(f"`initial` names {unknown[0]!r}, which is not among the parameters.")
-    return [
-        record | ({"initial": guesses[name]} if name in guesses else {})
-        for record, name in zip(records, names, strict=True)
-    ]
-
-
-def _bounds(name: str, bounds: Any) -> dict[str, Any]:
-    pair = list(bounds) if hasattr(bounds, "__len__") else [bounds, bounds]
-    if len(pair) != 2:
-        raise ValueError(f"Give {name!r} a pair (lower, upper), None, or one value to fix it at.")
-    return {"lower": pair[0], "upper": pair[1]}
+        raise
+    except MarginaldError as error:  # the user needs the id, to resume the job
+        raise MarginaldError(error.code, error.detail, job_id) from None
+    return fetch_fit(service, job_id, puller.causes if puller else None, depth=4)

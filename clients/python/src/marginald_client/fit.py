@@ -1,23 +1,24 @@
-"""A job's result."""
+"""A job's result, as a value that needs no service."""
 
-import io
-import math
+import os
+from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
+from marginald_client.errors import MarginaldError
+from marginald_client.function import Array
+from marginald_client.parameters import elements, vector_of
 from marginald_client.service import Service
-
-Array = NDArray[np.float64]
 
 _MOST_SHOWN = 50
 _COLUMNS = ("mean", "sd", "q2.5", "q50", "q97.5", "mode", "cdf_error")
-
-
-class NotConvergedWarning(UserWarning):
-    """The result did not meet its tolerance. The message says why, and what to try."""
+# The API keys that were passed as arguments, by job. They stay in this process, out of any fit.
+_keys: dict[str, str] = {}
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,10 +50,18 @@ class Marginal:
 
 
 class Fit:
-    """`fit[name]` is a `Marginal`, and `result` is the service's whole reply."""
+    """`fit[name]` is a `Marginal`, and `result` is the service's whole reply.
+
+    It holds its draws and its report, and no API key, so it can be pickled and shared.
+    """
 
     def __init__(self, job_id: str, result: dict[str, Any], service: Service) -> None:
-        self.job_id, self.result, self.service = job_id, result, service
+        self.job_id, self.result = job_id, result
+        self.url, self.is_local = service.url, service.is_local
+        self._draws: Array | None = None
+        self._report: str | None = None
+        if service.api_key:
+            _keys[job_id] = service.api_key
         self.converged: bool = result["converged"]
         self.cdf_error: float | None = result["cdf_error"]
         self.evaluations: int = result["evaluations"]
@@ -64,12 +73,42 @@ class Fit:
             for each in result[kind]
         }
 
+    @classmethod
+    def download(cls, job_id: str, result: dict[str, Any], service: Service) -> "Fit":
+        """The fit of a job that has succeeded, with its draws and its report."""
+        fit = cls(job_id, result, service)
+        fit._draws = fit._download_draws(service)
+        with suppress(MarginaldError):  # the numbers are worth having without it
+            fit._report = fit._download_report(service)
+        return fit
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "service" in state:  # pickled by a release whose fits held a connection, and no draws
+            old = vars(state.pop("service"))
+            state |= {"url": old["url"], "is_local": False, "_draws": None, "_report": None}
+            if key := old["_headers"].get("Authorization"):
+                _keys[state["job_id"]] = key.removeprefix("Bearer ")
+        vars(self).update(state)
+
     def __getitem__(self, name: str) -> Marginal:
+        if name not in self.marginals:
+            known = elements(name, list(self.marginals)) or list(self.marginals)
+            raise KeyError(f"There is no marginal {name!r}. Try {', '.join(known[:10])}.")
         return self.marginals[name]
 
     @property
+    def service(self) -> Service:
+        """The service that has its job."""
+        return Service(None if self.is_local else self.url, _keys.get(self.job_id))
+
+    @property
     def report_url(self) -> str:
-        return f"{self.service.url}/v1/jobs/{self.job_id}/report"
+        return f"{self.url}/v1/jobs/{self.job_id}/report"
+
+    def save_report(self, path: str | os.PathLike[str]) -> None:
+        """Write the report, which is one self-contained HTML page."""
+        report = self._report or self._download_report(self.service)
+        Path(path).write_text(report, encoding="utf-8")
 
     def summary(self) -> list[dict[str, Any]]:
         """A record for each marginal, as `pandas.DataFrame` takes them."""
@@ -81,31 +120,72 @@ class Fit:
         ]
 
     def draws(self) -> dict[str, Array]:
-        """Joint draws of equal weight, each shaped (1 chain, draws), as ArviZ takes them."""
-        text = self.service.call("GET", f"/v1/jobs/{self.job_id}/draws.csv").text
-        about = self.result["draws"]
-        rows = io.StringIO("\n".join(text.splitlines()[-about["count"] :]))
-        columns = np.loadtxt(rows, delimiter=",", ndmin=2).T
-        return {name: column[None] for name, column in zip(about["names"], columns, strict=True)}
+        """Joint draws of equal weight, each shaped (1 chain, draws)."""
+        if self._draws is None:
+            self._draws = self._download_draws(self.service)
+        names = self.result["draws"]["names"]
+        return {name: row[None] for name, row in zip(names, self._draws.T.copy(), strict=True)}
+
+    def to_arviz(self) -> Any:
+        """The draws as ArviZ's own object. `beta[0]`, `beta[1]`, ... become one variable."""
+        import arviz
+
+        draws = self.draws()
+        posterior = {}
+        for name, values in draws.items():
+            if (vector := vector_of(name)) is None or vector in draws:
+                posterior[name] = values
+            elif vector not in posterior:
+                members = elements(vector, list(draws))
+                posterior[vector] = np.stack([draws[each] for each in members], axis=-1)
+        dims = {name: [f"{name}_index"] for name in posterior if name not in draws}
+        coords = {
+            dim: [int(each[len(name) + 1 : -1]) for each in elements(name, list(draws))]
+            for name, (dim,) in dims.items()
+        }
+        if arviz.__version__.startswith("0."):
+            return arviz.from_dict(posterior=posterior, coords=coords, dims=dims)
+        return arviz.from_dict({"posterior": posterior}, coords=coords, dims=dims)
 
     def plot(self, *names: str) -> Any:
         """Draw densities with matplotlib, by default the parameters'. Returns the figure."""
-        import matplotlib.pyplot as plt
+        from marginald_client import plots
 
-        chosen = [self[name] for name in names or [m["name"] for m in self.result["marginals"]]]
-        columns = min(len(chosen), 4)
-        rows = math.ceil(len(chosen) / columns)
-        figure = plt.figure(figsize=(3 * columns, 2.2 * rows), layout="constrained")
-        for index, marginal in enumerate(chosen, 1):
-            axes = figure.add_subplot(rows, columns, index, yticks=[])
-            shown = (marginal.cdf > 0.001) & (marginal.cdf < 0.999)
-            x, density = marginal.x[shown], marginal.density[shown]
-            inside = np.any([(x >= low) & (x <= high) for low, high in marginal.hdi], axis=0)
-            axes.plot(x, density)
-            axes.fill_between(x, density, where=inside, alpha=0.2)
-            axes.set_ylim(bottom=0)
-            axes.set_title(marginal.name, parse_math=False)
-        return figure
+        return plots.densities([self[name] for name in self._scalars(names)])
+
+    def triangle(
+        self, *names: str, label: str = "this fit", compare: "Mapping[str, Fit] | None" = None
+    ) -> Any:
+        """Draw marginals, and the contours that hold 68% and 95% of each pair. Returns the figure.
+
+        `compare` maps labels to other fits of the same parameters, which are drawn over this one.
+        """
+        from marginald_client import plots
+
+        chosen, drawn = [self[name].name for name in self._scalars(names)], self.draws()
+        if latent := [name for name in chosen if name not in drawn]:
+            raise ValueError(f"{latent[0]!r} has no joint draws. Draw it with `plot`.")
+        return plots.triangle({label: self, **(compare or {})}, chosen)
+
+    def _scalars(self, names: tuple[str, ...]) -> list[str]:
+        known = list(self.marginals)
+        chosen = [
+            each
+            for name in names
+            for each in (name not in known and elements(name, known)) or [name]
+        ]
+        return chosen or [marginal["name"] for marginal in self.result["marginals"]]
+
+    def _download_draws(self, service: Service) -> Array:
+        if any(warning["code"] == "unfinished" for warning in self.warnings):
+            detail = "An interim answer has no draws. `plot` shows its marginals."
+            raise MarginaldError("no_result", detail, self.job_id)
+        lines = service.call("GET", f"/v1/jobs/{self.job_id}/draws.csv").text.splitlines()
+        # The header may take several lines, since a name is any text.
+        return np.loadtxt(lines[-self.result["draws"]["count"] :], delimiter=",", ndmin=2)
+
+    def _download_report(self, service: Service) -> str:
+        return service.call("GET", f"/v1/jobs/{self.job_id}/report?standalone=true").text
 
     def __repr__(self) -> str:
         rows = self.summary()
@@ -117,6 +197,8 @@ class Fit:
             cells = ("-" if row[column] is None else f"{row[column]:.4g}" for column in _COLUMNS)
             lines.append(row["variable"].ljust(width) + "".join(f"{cell:>11}" for cell in cells))
         lines += [f"... and {len(rows) - _MOST_SHOWN:,} more"] * (len(rows) > _MOST_SHOWN)
+        if fixed := self.result["fixed"]:
+            lines.append("Fixed: " + ", ".join(f"{k} = {v:.6g}" for k, v in fixed.items()))
         return "\n".join(lines + [f"{w['code']}: {w['message']}" for w in self.warnings])
 
 

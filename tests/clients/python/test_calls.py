@@ -1,0 +1,187 @@
+"""The Python client's calls, against a live service."""
+
+import os
+import signal
+import socket
+import time
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import marginald as client
+from marginald_client.progress import describe
+from tests.clients.python.usual import BOUNDS, at_point, is_right
+from tests.support.callback import log_density
+from tests.support.service import free_port
+
+pytestmark = pytest.mark.usefixtures("_shared_service")
+
+
+def test_one_call_gives_the_numbers_of_a_callback(undisturbed, capsys):
+    assert client.marginals(at_point, BOUNDS, seed=1, progress=True).result == undisturbed
+    assert "evaluations" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("spelling", ["vectorised", "vectorized"])
+def test_a_vectorised_function_gives_them_too(undisturbed, spelling):
+    assert client.marginals(log_density, BOUNDS, seed=1, **{spelling: True}).result == undisturbed
+
+
+def test_the_bar_shows_the_bound_and_the_time_left():
+    progress = {"stage": "sampling", "evaluations": 1200, "cdf_error": 0.0312}
+    job = {"progress": progress | {"expected_evaluations": 1500}}
+    assert describe(job, rate=2) == "sampling: 1,200 evaluations, CDF error 0.031, about 02:30 left"
+
+
+def test_vectors_arrive_as_vectors_with_the_extra_arguments():
+    def log_likelihood(x, y, *, power):
+        assert x["beta"].shape == y.shape
+        return -np.sum((y - x["beta"]) ** power) / (2 * x["sd"] ** 2)
+
+    parameters, y = {"sd": 1, "beta": {"size": 2, "prior": stats.norm(0, 1)}}, np.array([1.0, 4.0])
+    how = {"args": (y,), "kwargs": {"power": 2}}
+    fit = client.marginals(log_likelihood, parameters, modes="one", seed=1, **how)
+    assert is_right(fit, {f"beta[{k}]": stats.norm(y[k] / 2, 0.5**0.5) for k in (0, 1)})
+    assert "Fixed: sd = 1" in repr(fit)
+    evidence = stats.norm(0, 2**0.5).logpdf(y).sum() + np.log(2 * np.pi)
+    assert fit.log_evidence == pytest.approx(evidence, abs=0.05)
+
+    wider = client.refine(fit, log_likelihood, parameters={"beta": stats.norm(0, 2)}, **how)
+    assert is_right(wider, {f"beta[{k}]": stats.norm(0.8 * y[k], 0.8**0.5) for k in (0, 1)})
+    assert wider.to_arviz().posterior["beta"].shape[2:] == (2,)
+
+
+def test_a_list_of_bounds_and_derived_quantities():
+    def with_double(x):
+        return {"log_density": log_density(x), "derived": {"double": 2 * x[:, 0]}}
+
+    fit = client.marginals(with_double, [(None, None), (0, None)], vectorized=True, seed=1)
+    truth = {"x[0]": stats.norm(3, 2), "x[1]": stats.gamma(4, scale=0.5)}
+    assert is_right(fit, truth | {"double": stats.norm(6, 4)})
+
+
+def test_a_periodic_parameter():
+    angle = {"lower": -np.pi, "upper": np.pi, "periodic": True}
+    fit = client.marginals(lambda x: 4 * np.cos(x[0] - 1), {"angle": angle}, seed=1)
+    assert fit.result["periodic"] == ["angle"]
+    assert fit["angle"].mode == pytest.approx(1, abs=0.1)
+
+
+def test_earlier_evaluations_from_a_file_or_a_chain(service, tmp_path):
+    first = client.marginals(at_point, BOUNDS, seed=1)
+    path = tmp_path / "evaluations.csv"
+    path.write_text(service.http.get(f"/v1/jobs/{first.job_id}/evaluations.csv").text)
+    assert is_right(client.marginals(at_point, BOUNDS, earlier_evaluations=path, seed=2))
+
+    chain = np.random.default_rng(1).gamma(4, 0.5, (10, 4, 2))
+    of_another_model = -np.sum(chain**2, axis=-1)
+    with pytest.raises(client.MarginaldError, match="model_changed"):
+        client.marginals(at_point, BOUNDS, earlier_evaluations=(chain, of_another_model))
+
+
+@pytest.mark.parametrize("vectorised", [False, True])
+def test_an_error_names_the_point_and_the_job_can_be_resumed(service, vectorised):
+    def fragile(x):
+        if (x[..., 0] > 5).any():
+            raise OverflowError("too far")
+        return log_density(x) if vectorised else at_point(x)
+
+    with pytest.raises(client.FunctionError, match="too far") as failure:
+        client.marginals(fragile, BOUNDS, vectorised=vectorised, on_error="fail", seed=1)
+    error = failure.value
+    assert error.point["mu"] > 5
+    assert isinstance(error.__cause__, OverflowError)
+    assert "OverflowError: too far" in service.http.get(f"/v1/jobs/{error.job_id}/report").text
+    fit = client.resume(error.job_id, at_point)
+    assert is_right(fit)
+    assert client.resume(error.job_id, at_point).job_id == fit.job_id
+
+
+def test_an_error_may_stand_for_zero_density():
+    def fragile(x):
+        return -(x[0] ** 2) / 2 if x[0] > -2 else 1 / 0
+
+    fit = client.marginals(fragile, ["x"], on_error="zero", seed=1)
+    assert is_right(fit, {"x": stats.truncnorm(-2, np.inf)})
+    assert "ZeroDivisionError" in repr(fit)
+
+
+@pytest.mark.parametrize("value", [None, (1.0, "blob"), np.ones(2), {"logp": 1.0}])
+def test_a_function_that_returns_no_number_is_told_so_at_once(value):
+    seen = []
+    with pytest.raises(client.FunctionError, match="The function returned"):
+        client.marginals(lambda x: seen.append(x) or value, BOUNDS)
+    assert len(seen) <= 200
+
+
+def test_ctrl_c_cancels_and_says_how_to_go_on(service):
+    seen = []
+
+    def interrupted(point):
+        seen.append(point)
+        if len(seen) == 30:
+            os.kill(os.getpid(), signal.SIGINT)
+        return at_point(point)
+
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    with pytest.raises(KeyboardInterrupt), pytest.warns(match="interim.*resume") as said:
+        client.marginals(interrupted, BOUNDS, seed=1)
+    signal.signal(signal.SIGINT, previous)
+    job_id = str(said[0].message).split("'")[1]
+    assert service.job(job_id)["status"] == "cancelled"
+    with pytest.raises(TypeError, match="Pass the function"):
+        client.refine(job_id)
+    assert is_right(client.refine(job_id, at_point))
+    assert is_right(client.resume(job_id, at_point))
+
+
+def test_a_job_is_found_and_cancelled_from_elsewhere():
+    job_id = client.submit(pull=True, parameters=BOUNDS, label="to be cancelled")
+    assert {job["id"]: job["label"] for job in client.jobs()}[job_id] == "to be cancelled"
+
+    def cancels(point):
+        client.cancel(job_id)
+        return at_point(point)
+
+    with pytest.raises(client.MarginaldError, match="cancelled"):
+        client.resume(job_id, cancels)
+    with pytest.raises(client.MarginaldError, match="no_interim"):
+        client.interim(job_id)
+
+
+def test_a_result_that_has_not_converged_warns_at_the_users_line():
+    with pytest.warns(client.NotConvergedWarning, match="`max_evaluations`") as said:
+        assert not client.marginals(at_point, BOUNDS, max_evaluations=60, tolerance=1e-9).converged
+    assert said[0].filename == __file__
+
+
+def test_errors_carry_the_services_code():
+    for code, call in {
+        "improper_posterior": lambda: client.marginals(lambda _: 0.0, ["x"]),
+        "invalid_request": lambda: client.marginals(at_point, BOUNDS, initial={"rate": -1}),
+        "job_not_found": lambda: client.fetch("absent"),
+    }.items():
+        with pytest.raises(client.MarginaldError) as failure:
+            call()
+        assert failure.value.code == code
+
+
+def test_a_url_that_is_down_or_frozen_is_neither_replaced_nor_waited_for(monkeypatch):
+    monkeypatch.setattr("marginald_client.service._GREETING_SECONDS", 0.2)
+    with socket.create_server(("127.0.0.1", 0)) as frozen:
+        for port in (free_port(), frozen.getsockname()[1], "port"):
+            began = time.monotonic()
+            with pytest.raises(client.MarginaldError, match=f"{port} does not answer") as failure:
+                client.marginals(at_point, BOUNDS, url=f"127.0.0.1:{port}")
+            assert failure.value.code == "unreachable"
+            assert time.monotonic() - began < 50  # sooner than any other timeout of the client
+
+
+def test_a_callback_job_and_a_model_with_a_data_frame(callback):
+    job_id = client.submit(callback=callback.url, parameters=BOUNDS, initial=np.array([0.0, 1.0]))
+    assert is_right(client.wait(job_id))
+    frame = pd.DataFrame({"y": [3, 5, 4, 6], "kind": list("abab")})
+    fit = client.fit_model("glm", {"table": frame, "family": "poisson", "factors": ["kind"]})
+    assert list(fit.marginals) == ["intercept", "kind[b]"]

@@ -1,0 +1,63 @@
+"""A fit of the Python client: its tables, draws and plots."""
+
+import pickle
+
+import arviz
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import marginald as client
+from marginald_client.plots import pair_density
+from marginald_client.service import Service
+from tests.clients.python.usual import BOUNDS, at_point
+
+
+@pytest.fixture(scope="module")
+def fit(service):
+    yield client.marginals(at_point, BOUNDS, seed=1, url=service.url, api_key="top-secret")
+    plt.close("all")
+
+
+def test_its_table(fit):
+    assert repr(fit).startswith("Converged after")
+    assert pd.DataFrame(fit.summary())["mean"].tolist() == pytest.approx([3, 2], abs=0.05)
+    assert fit["mu"].cdf_at(fit["mu"].quantile(0.3)) == pytest.approx(0.3)
+    with pytest.raises(KeyError, match="Try mu, rate"):
+        fit["sigma"]
+
+
+def test_arviz_takes_its_draws(fit):
+    table = arviz.summary(fit.to_arviz(), kind="stats")
+    assert table["sd"].astype(float).to_dict() == pytest.approx({"mu": 2, "rate": 1}, rel=0.05)
+
+
+def test_it_holds_no_key_but_this_process_remembers_it(fit):
+    assert b"top-secret" not in pickle.dumps(fit)
+    assert fit.service.api_key == "top-secret"
+
+
+def test_one_that_the_first_release_pickled_still_gives_draws(fit, service):
+    connection, old = Service.__new__(Service), client.Fit.__new__(client.Fit)
+    vars(connection).update(url=service.url, _headers={}, _has_answered=True)
+    kept = "job_id result converged cdf_error evaluations log_evidence warnings marginals"
+    vars(old).update({name: getattr(fit, name) for name in kept.split()}, service=connection)
+    assert (pickle.loads(pickle.dumps(old)).draws()["mu"] == fit.draws()["mu"]).all()
+
+
+def test_its_plots(fit):
+    assert [axes.get_title() for axes in fit.plot().axes] == ["mu", "rate"]
+    figure = fit.triangle(label="one", compare={"other": fit})
+    labels = [(axes.get_xlabel(), axes.get_ylabel()) for axes in figure.axes]
+    assert labels == [("", ""), ("mu", "rate"), ("rate", "")]
+    assert [text.get_text() for text in figure.legends[0].texts] == ["one", "other"]
+
+
+def test_contours_hold_their_share_of_a_thin_ridge():
+    truth = stats.multivariate_normal([0, 0], [[1, 0.99], [0.99, 1]], seed=1)
+    x, y, density, levels = pair_density(truth.rvs(4000).T, [(-3.5, 3.5)] * 2)
+    mass = truth.pdf(np.stack(np.meshgrid(x, y, indexing="ij"), axis=-1)) * (x[1] - x[0]) ** 2
+    held = [mass[density >= level].sum() for level in levels]
+    assert held == pytest.approx([0.95, 0.68], abs=0.03)
