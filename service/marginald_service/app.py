@@ -15,9 +15,18 @@ from marginald_service import handlers
 from marginald_service.context import Context
 from marginald_service.news import News
 from marginald_service.prefix import PathPrefix
-from marginald_service.routes import batches, events, exports, health, jobs, models, pages, results
+from marginald_service.routes import (
+    batches,
+    events,
+    exports,
+    health,
+    job_control,
+    model_catalogue,
+    result_queries,
+    web_pages,
+)
 from marginald_service.security import Guard
-from marginald_service.settings import ServeSettings
+from marginald_service.serve_settings import ServeSettings
 from marginald_service.validation import InvalidRequest
 from marginald_worker.contract.wire import BatchAnswer
 from marginald_worker.models.registry import Registry
@@ -57,7 +66,16 @@ def create_app(settings: ServeSettings, redis_url: str, registry: Registry) -> F
     if settings.root_path:
         app.add_middleware(PathPrefix, prefix=settings.root_path)
     handlers.install(app)
-    for resource in (jobs, batches, results, events, exports, pages, models, health):
+    for resource in (
+        job_control,
+        batches,
+        result_queries,
+        events,
+        exports,
+        web_pages,
+        model_catalogue,
+        health,
+    ):
         app.include_router(resource.router)
     _add_schemas(app)
     return app

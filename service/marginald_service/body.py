@@ -11,7 +11,7 @@ from fastapi import Request, Response
 from fastapi.routing import APIRoute
 from starlette.requests import ClientDisconnect
 
-from marginald_service.problems import ProblemError
+from marginald_service.refusals import ProblemError
 from marginald_worker.contract.decoding import (
     TooLargeError,
     as_utf8,

@@ -40,7 +40,7 @@ def _plainly(*errors: type[Exception]) -> Iterator[None]:
 def _serve(command: argparse.ArgumentParser, words: list[str]) -> None:
     from marginald_service.flags import add_flags, read_settings
     from marginald_service.serve import serve
-    from marginald_service.settings import ServeSettings, StartError
+    from marginald_service.serve_settings import ServeSettings, StartError
     from marginald_worker.models.plugins import PluginError
 
     add_flags(command, ServeSettings)
@@ -51,9 +51,9 @@ def _serve(command: argparse.ArgumentParser, words: list[str]) -> None:
 
 def _work(command: argparse.ArgumentParser, words: list[str]) -> None:
     from marginald_service.flags import add_flags, read_settings
-    from marginald_service.settings import StartError
+    from marginald_service.serve_settings import StartError
     from marginald_worker.models.plugins import PluginError
-    from marginald_worker.settings import WorkerSettings
+    from marginald_worker.worker_settings import WorkerSettings
 
     add_flags(command, WorkerSettings)
     with _plainly(StartError, PluginError):
@@ -96,7 +96,7 @@ def _import(command: argparse.ArgumentParser, words: list[str]) -> None:
 
 def _demo(command: argparse.ArgumentParser, words: list[str]) -> None:
     from marginald_service.demo import run_demo
-    from marginald_service.settings import StartError
+    from marginald_service.serve_settings import StartError
 
     command.parse_args(words)
     with _plainly(StartError):

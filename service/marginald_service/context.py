@@ -8,8 +8,8 @@ from fastapi import Depends, Path, Query, Request, Response
 from pydantic import BaseModel
 
 from marginald_service.news import News
-from marginald_service.problems import MEDIA_TYPE, ProblemError
-from marginald_service.settings import ServeSettings
+from marginald_service.refusals import MEDIA_TYPE, ProblemError
+from marginald_service.serve_settings import ServeSettings
 from marginald_worker.contract.job import Job
 from marginald_worker.contract.result import Summary
 from marginald_worker.models.registry import Registry

@@ -15,7 +15,7 @@ from typing import Any
 import httpx
 
 from marginald_service.processes.children import Command
-from marginald_service.settings import StartError
+from marginald_service.serve_settings import StartError
 
 # Rubin (1981): the estimated effect of coaching in each school, and its standard error.
 _SCHOOLS = ((28, 15), (8, 10), (-3, 16), (7, 11), (-1, 9), (1, 11), (18, 10), (12, 18))

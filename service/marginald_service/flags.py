@@ -5,10 +5,10 @@ from typing import Any, TypeVar
 
 from pydantic import ValidationError
 
-from marginald_service.settings import StartError
+from marginald_service.serve_settings import StartError
 from marginald_worker import logs
 from marginald_worker.outbound.addresses import AddressRule
-from marginald_worker.settings import WorkerSettings
+from marginald_worker.worker_settings import WorkerSettings
 
 Settings = TypeVar("Settings", bound=WorkerSettings)
 

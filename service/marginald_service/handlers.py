@@ -7,7 +7,7 @@ from fastapi import FastAPI, Request, Response
 from starlette.exceptions import HTTPException
 
 from marginald_service import validation
-from marginald_service.problems import ProblemError
+from marginald_service.refusals import ProblemError
 from marginald_worker.errors import JobError
 from marginald_worker.store.script import RefusedError, UnavailableError, UnfitError
 

@@ -12,8 +12,8 @@ from fastapi.security import HTTPBearer
 from starlette.datastructures import Headers
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from marginald_service.problems import ProblemError
-from marginald_service.settings import is_loopback
+from marginald_service.refusals import ProblemError
+from marginald_service.serve_settings import is_loopback
 
 LOCAL_OWNER = "local"
 

@@ -10,8 +10,8 @@ from typing import Any
 
 from marginald_service.processes.children import Command, supervised
 from marginald_service.processes.embedded import embedded_server
-from marginald_service.settings import ServeSettings, StartError
-from marginald_worker.settings import WorkerSettings
+from marginald_service.serve_settings import ServeSettings, StartError
+from marginald_worker.worker_settings import WorkerSettings
 
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 _SHUTDOWN_SECONDS = 3

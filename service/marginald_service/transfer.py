@@ -9,7 +9,7 @@ from pathlib import Path
 from marginald_service.flags import read_settings
 from marginald_service.processes.embedded import embedded_server
 from marginald_service.security import LOCAL_OWNER, owner_of
-from marginald_service.settings import ServeSettings, StartError
+from marginald_service.serve_settings import ServeSettings, StartError
 from marginald_worker.store.archive import ArchiveError, export_store, import_store
 from marginald_worker.store.script import UnavailableError
 

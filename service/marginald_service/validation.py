@@ -4,7 +4,7 @@ from fastapi import FastAPI, Request, Response
 from fastapi.exceptions import RequestValidationError
 from pydantic import BaseModel, Field
 
-from marginald_service.problems import MEDIA_TYPE
+from marginald_service.refusals import MEDIA_TYPE
 from marginald_worker.contract.fields import RequestError, explain
 from marginald_worker.contract.problem_details import ProblemDetails
 

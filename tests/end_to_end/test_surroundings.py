@@ -8,7 +8,7 @@ import pytest
 from pydantic import ValidationError
 
 import marginald_client
-from marginald_service.settings import ServeSettings
+from marginald_service.serve_settings import ServeSettings
 from tests.support.service import Service
 
 KEY, PREFIX = "a-key", "/user/ada@lab/marginald"

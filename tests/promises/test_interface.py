@@ -5,8 +5,8 @@ from pathlib import Path
 import pytest
 from pydantic_settings import EnvSettingsSource
 
-from marginald_service.settings import ServeSettings
-from marginald_worker.settings import WorkerSettings
+from marginald_service.serve_settings import ServeSettings
+from marginald_worker.worker_settings import WorkerSettings
 from tests.promises import interface
 from tests.support.service import MARGINALD, ROOT
 

@@ -11,9 +11,9 @@ from marginald_worker.outbound.addresses import AddressRule
 from marginald_worker.running import runner
 from marginald_worker.running.time_slices import Processor
 from marginald_worker.running.turn import Turn
-from marginald_worker.settings import WorkerSettings
 from marginald_worker.store.attempt import Attempt, InterruptedJobError
 from marginald_worker.store.queue import Queue
+from marginald_worker.worker_settings import WorkerSettings
 from tests.support.service import until
 
 PLUGINS = "tests.support.plugins:Patchy"

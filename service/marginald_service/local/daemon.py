@@ -16,9 +16,9 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from marginald_service.flags import read_settings
 from marginald_service.local.folder import IDENTITY_HEADER, Folder
-from marginald_service.problems import ProblemError
+from marginald_service.refusals import ProblemError
 from marginald_service.serve import serve
-from marginald_service.settings import ServeSettings, StartError
+from marginald_service.serve_settings import ServeSettings, StartError
 from marginald_worker.models.plugins import PluginError
 
 logger = logging.getLogger("marginald_service.local")

@@ -10,9 +10,9 @@ from pathlib import Path
 from typing import IO
 from urllib.parse import quote
 
-from marginald_service.processes.builds import choose_server
 from marginald_service.processes.children import Command, supervised
-from marginald_service.settings import ServeSettings, StartError
+from marginald_service.processes.server_choice import choose_server
+from marginald_service.serve_settings import ServeSettings, StartError
 
 _LONGEST_SOCKET_PATH = 100
 # A server whose service was killed holds the folder for the moment that it takes to shut down.

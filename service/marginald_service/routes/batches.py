@@ -11,10 +11,10 @@ from fastapi import APIRouter, Depends, Path, Query, Request, Response
 
 from marginald_service.body import read_body
 from marginald_service.context import ALWAYS, NO_JOB, WITH_BODY, JobId, Service, Wait, problems
-from marginald_service.problems import ProblemError
+from marginald_service.refusals import ProblemError
 from marginald_service.security import Owner
-from marginald_worker.contract.columns import ReplyError, settle
 from marginald_worker.contract.outcome import one_line
+from marginald_worker.contract.quantity_names import ReplyError, settle
 from marginald_worker.contract.reply import parse_reply
 from marginald_worker.contract.request import JobRequest
 from marginald_worker.contract.wire import Batch, batch_body

@@ -11,7 +11,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Histo
 from prometheus_client.utils import floatToGoString
 
 from marginald_service.context import ALWAYS, Service, problems
-from marginald_service.problems import ProblemError
+from marginald_service.refusals import ProblemError
 from marginald_service.security import Owner
 from marginald_worker.contract.result import Documented
 from marginald_worker.store.front import Census

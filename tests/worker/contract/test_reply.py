@@ -8,8 +8,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from marginald_worker.contract.columns import settle
 from marginald_worker.contract.limits import Limits
+from marginald_worker.contract.quantity_names import settle
 from marginald_worker.contract.reply import ReplyError, parse_reply
 
 COLUMNS = st.lists(st.floats(allow_nan=False, max_value=1e308), min_size=1, max_size=8)

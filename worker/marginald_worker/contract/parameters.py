@@ -25,7 +25,7 @@ from marginald_worker.contract.fields import (
     refuse_unknown,
     stored_unless,
 )
-from marginald_worker.contract.priors import DeclaredPriorField
+from marginald_worker.contract.prior_fields import DeclaredPriorField
 from marginald_worker.contract.tolerant import (
     as_list,
     is_empty,

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from pydantic_core import from_json
 
-from marginald_worker.contract.columns import ReplyError
 from marginald_worker.contract.decoding import (
     BYTES_PER_VALUE,
     as_utf8,
@@ -16,6 +15,7 @@ from marginald_worker.contract.decoding import (
 )
 from marginald_worker.contract.limits import Limits
 from marginald_worker.contract.outcome import Outcome, PointError
+from marginald_worker.contract.quantity_names import ReplyError
 from marginald_worker.contract.tolerant import (
     as_list,
     is_absent,

@@ -23,7 +23,7 @@ from marginald_worker.contract.fields import (
     stored_unless,
 )
 from marginald_worker.contract.limits import Limits
-from marginald_worker.contract.methods import AdaptiveMethod, BoxMethod, Method
+from marginald_worker.contract.method_fields import AdaptiveMethod, BoxMethod, Method
 from marginald_worker.contract.parameters import (
     Parameter,
     Parameters,

@@ -9,7 +9,7 @@ import numpy as np
 from pydantic import Field
 
 from marginald_worker.contract.fields import Unboxed
-from marginald_worker.contract.priors import PriorField
+from marginald_worker.contract.prior_fields import PriorField
 from marginald_worker.contract.tolerant import quoted, suggestion
 from marginald_worker.inference import priors
 from marginald_worker.inference.priors import Prior

@@ -8,7 +8,7 @@ from dataclasses import replace
 from marginald_worker.contract.result import ResultWarning, Summary
 from marginald_worker.inference.estimate import Estimate
 from marginald_worker.running.turn import Turn
-from marginald_worker.store.tables import pack_tables
+from marginald_worker.store.packed_results import pack_tables
 
 logger = logging.getLogger(__name__)
 

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from marginald_worker.contract.columns import settle
 from marginald_worker.contract.outcome import Outcome
+from marginald_worker.contract.quantity_names import settle
 from marginald_worker.errors import JobError
 from marginald_worker.inference.problem import Array, Indices, Values
 from marginald_worker.running.recall import Recall

@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from marginald_worker.contract.methods import BoxMethod
+from marginald_worker.contract.method_fields import BoxMethod
 from marginald_worker.contract.problem_details import ProblemDetails
 from marginald_worker.contract.request import JobRequest
 from marginald_worker.contract.result import ResultWarning, Summary
@@ -25,11 +25,11 @@ from marginald_worker.models.registry import Registry, UnknownModelError
 from marginald_worker.outbound.addresses import AddressRule
 from marginald_worker.running.interim import Interim
 from marginald_worker.running.journal import Journal
-from marginald_worker.running.posterior import Posterior
+from marginald_worker.running.log_posterior import Posterior
 from marginald_worker.running.suppliers import PullSupplier, SourceSupplier, Supplier
 from marginald_worker.running.turn import Turn
-from marginald_worker.settings import WorkerSettings
-from marginald_worker.store.tables import pack_result
+from marginald_worker.store.packed_results import pack_result
+from marginald_worker.worker_settings import WorkerSettings
 
 logger = logging.getLogger(__name__)
 

@@ -14,7 +14,7 @@ from marginald_worker.inference.problem import Array, BudgetSpentError, Indices
 from marginald_worker.running.failures import failure_at
 from marginald_worker.running.interim import Interim
 from marginald_worker.running.journal import Journal
-from marginald_worker.running.probe import check_unchanged
+from marginald_worker.running.model_check import check_unchanged
 from marginald_worker.running.turn import Turn
 from marginald_worker.store import entries
 from marginald_worker.store.attempt import InterruptedJobError

@@ -16,10 +16,10 @@ from marginald_worker.running import webhooks
 from marginald_worker.running.runner import Runner
 from marginald_worker.running.time_slices import Processor
 from marginald_worker.running.turn import Turn
-from marginald_worker.settings import WorkerSettings
 from marginald_worker.store.attempt import Attempt, InterruptedJobError
 from marginald_worker.store.queue import Claim, DueWebhook, Queue
 from marginald_worker.store.script import UnavailableError
+from marginald_worker.worker_settings import WorkerSettings
 
 logger = logging.getLogger(__name__)
 

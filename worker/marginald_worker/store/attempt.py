@@ -11,7 +11,7 @@ from typing import Any, Literal, cast
 from marginald_worker.contract.problem_details import ProblemDetails
 from marginald_worker.contract.result import Summary
 from marginald_worker.inference.problem import Array, Progress, Values
-from marginald_worker.store import entries, tables
+from marginald_worker.store import entries, packed_results
 from marginald_worker.store.entries import Entry
 from marginald_worker.store.queue import Claim, Queue
 from marginald_worker.store.script import (
@@ -109,7 +109,9 @@ class Attempt:
         """It replaces the last one. A store that is down or full goes without."""
         bulk: list[Any] = [*itertools.chain.from_iterable(fields.items())]
         with suppress(UnavailableError):
-            self._call_once("store_interim", tables.SUMMARY, summary.model_dump_json(), *bulk)
+            self._call_once(
+                "store_interim", packed_results.SUMMARY, summary.model_dump_json(), *bulk
+            )
 
     def announce(self, point: Array) -> int:
         """Say what this process evaluates next. Returns how many workers have died at it."""

@@ -12,7 +12,7 @@ from typing import Any
 
 from redis import RedisError, exceptions
 
-from marginald_worker.store import fitness
+from marginald_worker.store import server_checks
 from marginald_worker.store.script import (
     SOURCE,
     Argument,
@@ -86,9 +86,9 @@ class Connection:
             with suppress(RedisError):
                 find_primary()
         with self._verdict.renewing(), self._talking(), self.client.pipeline(False) as questions:
-            for question in fitness.QUESTIONS:
+            for question in server_checks.QUESTIONS:
                 questions.execute_command(*question)  # type: ignore[no-untyped-call]
-            return fitness.judge(questions.execute(raise_on_error=False))
+            return server_checks.judge(questions.execute(raise_on_error=False))
 
     def news(self, channel: str) -> Iterator[tuple[str, str]]:
         """Pairs of a kind and a job's id. The first is empty, and says that listening began."""
@@ -138,9 +138,9 @@ class AsyncConnection:
                 await find_primary()
         with self._verdict.renewing():
             async with self._talking(), self.client.pipeline(False) as questions:
-                for question in fitness.QUESTIONS:
+                for question in server_checks.QUESTIONS:
                     questions.execute_command(*question)
-                return fitness.judge(await questions.execute(raise_on_error=False))
+                return server_checks.judge(await questions.execute(raise_on_error=False))
 
     async def news(self, channel: str) -> AsyncIterator[tuple[str, str]]:
         async with self._talking(), self.client.pubsub() as subscription:

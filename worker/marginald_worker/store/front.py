@@ -14,7 +14,7 @@ from marginald_worker.contract.request import JobRequest, ModelRequest
 from marginald_worker.contract.result import Summary
 from marginald_worker.inference.estimate import Table
 from marginald_worker.inference.problem import Array, Values
-from marginald_worker.store import entries, tables
+from marginald_worker.store import entries, packed_results
 from marginald_worker.store.connection import AsyncConnection
 from marginald_worker.store.script import NEWS_FOR_CLIENTS, Argument, milliseconds
 
@@ -119,12 +119,12 @@ class Front:
         await self._call("delete", job_id, owner)
 
     async def tables(self, job_id: str, owner: str, names: Sequence[str]) -> list[Table]:
-        fields = [tables.table_field(name) for name in names]
+        fields = [packed_results.table_field(name) for name in names]
         found: list[Table] = []
         for start in range(0, len(fields), _FIELDS_AT_ONCE):
             some = fields[start : start + _FIELDS_AT_ONCE]
             packed = await self._call("result_fields", job_id, owner, *some)
-            found += map(tables.unpack_table, packed)
+            found += map(packed_results.unpack_table, packed)
         return found
 
     async def interim(self, job_id: str, owner: str) -> tuple[Summary, list[Table]] | None:
@@ -132,12 +132,12 @@ class Front:
         if not (pairs := await self._call("interim", job_id, owner)):
             return None
         fields = dict(zip(map(bytes.decode, pairs[::2]), pairs[1::2], strict=True))
-        summary = Summary.model_validate_json(fields[tables.SUMMARY])
-        packed = [fields[tables.table_field(each.name)] for each in summary.everything]
-        return summary, [*map(tables.unpack_table, packed)]
+        summary = Summary.model_validate_json(fields[packed_results.SUMMARY])
+        packed = [fields[packed_results.table_field(each.name)] for each in summary.everything]
+        return summary, [*map(packed_results.unpack_table, packed)]
 
     async def draws(self, job_id: str, owner: str) -> Array:
-        (packed,) = await self._call("result_fields", job_id, owner, tables.DRAWS)
+        (packed,) = await self._call("result_fields", job_id, owner, packed_results.DRAWS)
         return entries.unpack_matrix(packed)
 
     async def evaluations(

@@ -6,7 +6,7 @@ from fastapi import APIRouter, Path, Response
 
 from marginald_service.body import JsonRoute
 from marginald_service.context import ALWAYS, WITH_BODY, Context, Service, json_response, problems
-from marginald_service.problems import ProblemError
+from marginald_service.refusals import ProblemError
 from marginald_service.security import Owner
 from marginald_worker.contract.request import ModelRequest
 from marginald_worker.contract.result import Documented

@@ -20,7 +20,7 @@ from marginald_service.context import (
     json_response,
     problems,
 )
-from marginald_service.problems import ProblemError
+from marginald_service.refusals import ProblemError
 from marginald_service.security import Owner
 from marginald_worker.contract.fields import RequestModel
 from marginald_worker.contract.job import Job

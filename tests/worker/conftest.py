@@ -1,4 +1,4 @@
-"""These tests drive a job's runner with a scripted method, so they hold for any real one."""
+"""`bench` drives a job's runner with a scripted method, so its tests hold for any real one."""
 
 import pytest
 

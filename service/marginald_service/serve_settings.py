@@ -17,7 +17,7 @@ from pydantic import (
 
 from marginald_service.local.folder import default_data_dir
 from marginald_worker.contract.limits import MIB
-from marginald_worker.settings import Words, WorkerSettings
+from marginald_worker.worker_settings import Words, WorkerSettings
 
 # Each worker holds about 100 MiB, so a large machine is filled only on request.
 _MOST_DEFAULT_WORKERS = 4

@@ -9,7 +9,7 @@ from marginald_worker.contract.request import JobRequest
 from marginald_worker.inference.problem import Array, BudgetSpentError, Problem, Progress, Values
 from marginald_worker.running.failures import Failures
 from marginald_worker.running.journal import Journal, joined
-from marginald_worker.running.probe import offset_of, within
+from marginald_worker.running.model_check import offset_of, within
 from marginald_worker.running.suppliers import Supplier
 from marginald_worker.running.turn import Turn
 

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from importlib.util import find_spec
 from pathlib import Path
 
-from marginald_service.settings import StartError
+from marginald_service.serve_settings import StartError
 
 _RECORD = "server.txt"
 _OLDEST = (6, 2)

@@ -19,7 +19,7 @@ from marginald_service.context import (
     json_response,
     problems,
 )
-from marginald_service.problems import ProblemError
+from marginald_service.refusals import ProblemError
 from marginald_service.security import Owner
 from marginald_worker.contract.result import HDI_LEVEL, Documented, Interval, Result, Summary
 from marginald_worker.contract.tolerant import quoted, suggestion

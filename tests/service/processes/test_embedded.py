@@ -10,12 +10,12 @@ import subprocess
 import pytest
 import redis
 
-from marginald_service.processes import builds
-from marginald_service.processes.builds import Build
+from marginald_service.processes import server_choice
 from marginald_service.processes.embedded import embedded_server
+from marginald_service.processes.server_choice import Build
 from marginald_service.security import LOCAL_OWNER, owner_of
 from marginald_service.serve import check_store
-from marginald_service.settings import ServeSettings, StartError
+from marginald_service.serve_settings import ServeSettings, StartError
 from marginald_worker.contract.request import JobRequest
 from marginald_worker.store.archive import ArchiveError, export_store, import_store
 from marginald_worker.store.front import Front, Submission
@@ -75,7 +75,7 @@ def test_a_folder_that_no_server_here_can_read_is_left_alone(tmp_path, on_path, 
     on_path(None)
     visit(tmp_path / "data")
     before = files(tmp_path / "data")
-    monkeypatch.setattr(builds, "find_spec", lambda _: None)  # as on musl
+    monkeypatch.setattr(server_choice, "find_spec", lambda _: None)  # as on musl
     with pytest.raises(StartError, match="Install valkey-server, or redis-server"):
         visit(tmp_path / "new")
     on_path("redis-server-6.2")

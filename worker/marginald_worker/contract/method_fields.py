@@ -22,7 +22,7 @@ from marginald_worker.contract.fields import (
     refuse_if_cut_short,
     stored_unless,
 )
-from marginald_worker.contract.priors import PriorField
+from marginald_worker.contract.prior_fields import PriorField
 from marginald_worker.contract.tolerant import is_absent, quoted, unbox
 from marginald_worker.inference.adaptive.options import AdaptiveOptions
 from marginald_worker.inference.box.options import (
