@@ -193,6 +193,24 @@ def test_a_registered_model_that_raises_or_hangs(bench, hazard, fault, words):
     assert words in job["summary"]["warnings"][0]["message"]
 
 
+def test_a_point_that_hangs_a_registered_model_is_waited_for_twice_at_most(bench, hazard):
+    released, hangs = threading.Event(), []
+    hazard(lambda: hangs.append(BAD) or released.wait())
+    many = [*np.linspace(-2, 2, 300), BAD]
+    assert bench.run({"model": "Patchy"}, Rounds(many), model_timeout=1)["converged"]
+    released.set()
+    assert len(hangs) == 2
+
+
+def test_a_registered_model_may_return_no_more_latents_than_the_limit(bench):
+    request, method = {"model": "eight-schools"}, Rounds([[0, 1]])
+    assert bench.run(request, method, max_latents=8)["converged"]
+    error = bench.run(request, method, max_latents=7)["error"]
+    assert error["code"] == "model_error"
+    assert "8 latents and derived quantities" in error["detail"]
+    assert "at most 7 (--max-latents)" in error["detail"]
+
+
 def test_a_registered_model_that_kills_its_worker_at_one_point(bench, hazard):
     def die():
         raise Death

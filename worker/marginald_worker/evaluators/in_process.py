@@ -10,6 +10,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from marginald_worker.contract.limits import Limits
 from marginald_worker.contract.outcome import Outcome, PointError
 from marginald_worker.errors import JobError
 from marginald_worker.evaluators.model_thread import HangError, ModelThread
@@ -29,14 +30,18 @@ _MOST_NUMBERS = 2**20
 # A call hangs only if it also takes this many times as long as any that returned.
 _HANG_RATIO = 20
 # A call that hangs keeps its thread for as long as the worker lives.
-_MOST_HANGS = 8
+_MOST_HANGS = 16
+_HUNG = PointError.raised("It did not return in time (--model-timeout).")
 
 
 class InProcessSource:
+    """Calls the model in batches. One that raises or hangs is split, to find the bad points."""
+
     def __init__(
-        self, model: BoundModel, timeout: float = math.inf, thread: ModelThread | None = None
+        self, model: BoundModel, limits: Limits | None = None, thread: ModelThread | None = None
     ) -> None:
-        self._model, self._timeout, self._thread = model, timeout, thread or ModelThread()
+        self._model, self._thread = model, thread or ModelThread()
+        self._limits = limits or Limits()
         self.warnings = model.warnings
         self._batch_size = 1
         self._slowest: float | None = None
@@ -46,12 +51,12 @@ class InProcessSource:
 
     @classmethod
     def bound_by(
-        cls, bind: Callable[[], BoundModel], timeout: float, checkpoint: Checkpoint
+        cls, bind: Callable[[], BoundModel], limits: Limits, checkpoint: Checkpoint
     ) -> Self:
         """Read the model's data on the thread that will evaluate it."""
         thread = ModelThread()
         try:
-            return cls(thread.call(bind, checkpoint), timeout, thread)
+            return cls(thread.call(bind, checkpoint), limits, thread)
         except BaseException:
             thread.close()
             raise
@@ -70,26 +75,28 @@ class InProcessSource:
             elif len(rows) == 1:
                 keep(batch, Outcome.failed([answer]))
             else:
-                waiting.extendleft(reversed(split(rows)))
+                # Each step of the search for a point that hangs would cost a timeout.
+                parts = split(rows, len(rows)) if answer is _HUNG else split(rows)
+                waiting.extendleft(reversed(parts))
 
     def close(self) -> None:
         self._thread.close()
 
     def _timed(self, points: Array, checkpoint: Checkpoint) -> Values | PointError:
-        limit = max(self._timeout, _HANG_RATIO * (self._slowest or math.inf))
+        limit = max(self._limits.model_timeout, _HANG_RATIO * (self._slowest or math.inf))
         began = time.perf_counter()
         try:
             answer = self._thread.call(partial(self._answer, points), checkpoint, limit)
         except HangError:
-            self._batch_size, self._hangs = 1, self._hangs + 1
+            self._hangs += 1
             if self._hangs > _MOST_HANGS:
                 raise JobError(
                     "model_error",
-                    f"The model has hung {self._hangs} times (--model-timeout), lastly on a batch "
+                    f"The model has hung {self._hangs} times (--model-timeout), last on a batch "
                     f"that starts at {self._describe(points[0])}. Refine the job with bounds that "
                     "exclude such points.",
                 ) from None
-            return PointError.raised("It did not return in time (--model-timeout).")
+            return _HUNG
         if isinstance(answer, Values):
             seconds = time.perf_counter() - began
             self._slowest = max(self._slowest or 0.0, seconds)
@@ -128,6 +135,10 @@ class InProcessSource:
         derived, latents = reply.get("derived") or {}, reply.get("latents") or {}
         if not isinstance(derived, Mapping) or not isinstance(latents, Mapping):
             raise _wrong("`derived` or `latents` without names", "a dict, keyed by name")
+        if (count := len(derived) + len(latents)) > (most := self._limits.max_latents):
+            raise _wrong(
+                f"{count:,} latents and derived quantities", f"at most {most:,} (--max-latents)"
+            )
         for name, latent in latents.items():
             if not isinstance(latent, Mapping) or latent.keys() != {"mean", "sd"}:
                 raise _wrong(f"a malformed latent {name!r}", "a dict of `mean` and `sd`")

@@ -118,7 +118,7 @@ class Runner:
         names = [parameter.name for parameter in request.parameters or []]
         bind = partial(self.registry.bind_stored, request.model or "", request.data, names)
         try:
-            return InProcessSource.bound_by(bind, self.settings.model_timeout, turn.stop_if_asked)
+            return InProcessSource.bound_by(bind, self.settings, turn.stop_if_asked)
         except DataError as error:
             raise JobError("model_error", error.detail) from error
         except UnknownModelError as error:
