@@ -1,1 +1,1 @@
-"""marginald beside emcee, nautilus, dynesty and PyVBMC."""
+"""marginald beside emcee, dynesty, nautilus, PyVBMC and GPry."""

@@ -1,15 +1,19 @@
-"""Each tool, with the settings that its own documentation recommends."""
+"""Each tool, with the settings that its own documentation recommends.
+
+All get the same bounds, and the same first guess if they take one. A contender takes a posterior,
+a seed and a cap in seconds.
+"""
 
 import logging
 import tempfile
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 from scipy import optimize
 
+from benchmarks.peers.record import Outcome
 from benchmarks.posteriors.posterior import Posterior
 from marginald_worker.inference.problem import Array
 from tests.support.callback import Callback
@@ -19,15 +23,29 @@ TOLERANCE = 0.01
 _DYNESTY_CALLS = 250_000
 
 
-@dataclass(frozen=True)
-class Outcome:
-    """`error` is the true worst CDF error, NaN if there was no answer. `rounds` are in sequence."""
+def pyvbmc_budget(dimension: int) -> int:
+    """The most evaluations that PyVBMC makes by default."""
+    return 50 * (dimension + 2)
 
-    evaluations: int
-    rounds: int
-    seconds: float
-    error: float
-    capped: bool
+
+def first_guess(posterior: Posterior) -> Array:
+    """The posterior's own, or where it has none the prior's median."""
+    medians = posterior.from_unit_cube(np.full((1, posterior.dimension), 0.5))[0]
+    return np.where(np.isnan(posterior.initial), medians, posterior.initial)
+
+
+def _boxes(posterior: Posterior, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Two (2, d) boxes that the surrogate tools ask for: a plausible one, and a finite one.
+
+    The first is the prior's central 68%, widened to hold the first guess. The second is the
+    bounds, with the prior's 0.01% tail cut off where there is none.
+    """
+    prior = posterior.from_unit_cube(rng.random((100_000, posterior.dimension)))
+    bottom, low, high, top = np.quantile(prior, [0.0001, 0.16, 0.84, 0.9999], axis=0)
+    guess, bounds = first_guess(posterior), np.array([posterior.lower, posterior.upper])
+    margin = 0.01 * np.abs(guess) + 1e-9
+    plausible = np.array([np.minimum(low, guess - margin), np.maximum(high, guess + margin)])
+    return plausible, np.where(np.isfinite(bounds), bounds, [bottom, top])
 
 
 class _Meter:
@@ -61,24 +79,38 @@ class _Meter:
 
         error = posterior.reference.errors([partial(cdf, column) for column in draws.T]).max()
         self.began = time.process_time() - seconds  # scoring is not the sampler's time
-        return Outcome(self.evaluations, self.rounds, seconds, float(error), capped)
+        return Outcome(self.evaluations, self.rounds, seconds, float(error), int(capped))
+
+    def without_answer(self) -> Outcome:
+        return Outcome(self.evaluations, self.rounds, self.seconds, np.nan, 1)
 
 
-def marginald(posterior: Posterior, seed: int, cap: float) -> Outcome:
-    """Through HTTP and a callback, until its own bound is met."""
+def marginald(posterior: Posterior, seed: int, cap: float, **limits: int) -> Outcome:
+    """Through HTTP and a callback, until its own bound is met or it reaches one of `limits`."""
+    guess = first_guess(posterior)
+    parameters = [
+        each | {"initial": guess[k], "periodic": k in posterior.periodic}
+        for k, each in enumerate(posterior.parameters)
+    ]
     with (
         tempfile.TemporaryDirectory() as folder,
         Service(folder) as service,
         Callback(posterior.log_density) as callback,
     ):
         began = time.perf_counter()
-        result = service.solve(
-            callback.request(seed, parameters=posterior.parameters, max_seconds=cap)
+        job = service.submit(
+            callback.request(seed, parameters=parameters, max_seconds=cap, **limits)
         )
-        seconds = time.perf_counter() - began
+        result = service.result(job) if service.ended(job)["status"] == "succeeded" else None
+        costs = callback.evaluations, len(callback.batches), time.perf_counter() - began
+    if result is None:
+        return Outcome(*costs, np.nan, 1)
     error = posterior.reference.errors_of_tables([(m["x"], m["cdf"]) for m in result["marginals"]])
-    rounds, capped = len(callback.batches), not result["converged"]
-    return Outcome(callback.evaluations, rounds, seconds, float(error.max()), capped)
+    return Outcome(*costs, float(error.max()), int(not result["converged"]))
+
+
+def marginald_on_budget(posterior: Posterior, seed: int, cap: float) -> Outcome:
+    return marginald(posterior, seed, cap, max_evaluations=pyvbmc_budget(posterior.dimension))
 
 
 def emcee(posterior: Posterior, seed: int, cap: float) -> Outcome:
@@ -87,11 +119,13 @@ def emcee(posterior: Posterior, seed: int, cap: float) -> Outcome:
 
     np.random.seed(seed)  # noqa: NPY002
     meter, d, rng = _Meter(posterior.log_density), posterior.dimension, np.random.default_rng(seed)
-    top = optimize.minimize(
-        lambda x: -max(meter.at(x), -1e300), posterior.initial, method="Powell"
-    ).x
+    guess = first_guess(posterior)
+    top = optimize.minimize(lambda x: -max(meter.at(x), -1e300), guess, method="Powell").x
+    top = max(top, guess, key=meter.at)  # a line search can end outside the bounds
     sampler = EnsembleSampler(max(32, 4 * d), d, meter, vectorize=True)
     state = top + 1e-4 * (np.abs(top) + 1e-3) * rng.standard_normal((sampler.nwalkers, d))
+    state = np.where(state > posterior.lower, state, 2 * posterior.lower - state)
+    state = np.where(state < posterior.upper, state, 2 * posterior.upper - state)
     while True:
         steps = int(np.clip(sampler.iteration / 5, 200, 2e6 / (d * sampler.nwalkers)))
         state = sampler.run_mcmc(state, steps, skip_initial_state_check=True)
@@ -99,7 +133,7 @@ def emcee(posterior: Posterior, seed: int, cap: float) -> Outcome:
             discard=sampler.iteration // 5, thin=1 + sampler.iteration // 4000, flat=True
         )
         outcome = meter.outcome(posterior, draws, np.ones(len(draws)), meter.seconds > cap)
-        if outcome.error <= TOLERANCE or outcome.capped:
+        if outcome.error <= TOLERANCE or outcome.unfinished:
             return outcome
 
 
@@ -114,6 +148,7 @@ def nautilus(posterior: Posterior, seed: int, cap: float) -> Outcome:
         vectorized=True,
         seed=seed,
         pass_dict=False,
+        periodic=np.array(posterior.periodic) if posterior.periodic else None,
     )
     finished = False
     while not finished and meter.seconds < cap:
@@ -128,7 +163,11 @@ def dynesty(posterior: Posterior, seed: int, cap: float) -> Outcome:
 
     meter, rng = _Meter(posterior.log_likelihood), np.random.default_rng(seed)
     sampler = DynamicNestedSampler(
-        meter.at, lambda u: posterior.from_unit_cube(u[None])[0], posterior.dimension, rstate=rng
+        meter.at,
+        lambda u: posterior.from_unit_cube(u[None])[0],
+        posterior.dimension,
+        periodic=list(posterior.periodic) or None,
+        rstate=rng,
     )
     sampler.run_nested(maxcall=_DYNESTY_CALLS, print_progress=False)
     results = sampler.results
@@ -141,39 +180,74 @@ def dynesty(posterior: Posterior, seed: int, cap: float) -> Outcome:
 
 
 def pyvbmc(posterior: Posterior, seed: int, cap: float) -> Outcome:
-    """Given the prior's central 68% as its plausible box, and finite bounds where it needs both."""
+    """It wants both bounds or neither. At the cap it is scored on its approximation so far."""
     from pyvbmc import VBMC
 
     logging.disable()
-    meter, rng = _Meter(posterior.log_density), np.random.default_rng(seed)
-    prior = posterior.from_unit_cube(rng.random((100_000, posterior.dimension)))
-    low, high, top = np.quantile(prior, [0.16, 0.84, 0.9999], axis=0)
-    upper = np.where(np.isfinite(posterior.lower) & np.isinf(posterior.upper), top, posterior.upper)
-    low, high = (
-        np.minimum(low, posterior.initial * 0.99 - 1e-9),
-        np.maximum(high, posterior.initial * 1.01 + 1e-9),
-    )
+    meter = _Meter(posterior.log_density)
+    plausible, finite = _boxes(posterior, np.random.default_rng(seed))
+    unbounded = np.isinf(posterior.lower) & np.isinf(posterior.upper)
+    bounds = np.where(unbounded, [[-np.inf], [np.inf]], finite)
 
     def log_density(point: Array) -> float:
         if meter.seconds > cap:
             raise TimeoutError
         return max(meter.at(point), -1e100)
 
-    arguments = (each[None] for each in (posterior.initial, posterior.lower, upper, low, high))
+    arguments = (each[None] for each in (first_guess(posterior), *bounds, *plausible))
+    sampler = VBMC(log_density, *arguments, options={"display": "off"}, seed=seed)
     try:
-        fitted, _ = VBMC(log_density, *arguments, options={"display": "off"}, seed=seed).optimize()
-    except Exception as error:  # it gives no answer so far, whether it is stopped or breaks down
+        fitted, capped = sampler.optimize()[0], False
+    except Exception as error:
         if meter.seconds < cap:
             print(f"PyVBMC broke down on {posterior.name}: {error!r:.200}")
-        return Outcome(meter.evaluations, meter.rounds, meter.seconds, np.nan, True)
+            return meter.without_answer()
+        fitted, capped = sampler.vp, True
     draws = fitted.sample(200_000)[0]
-    return meter.outcome(posterior, draws, np.ones(len(draws)), False)
+    return meter.outcome(posterior, draws, np.ones(len(draws)), capped)
 
 
-CONTENDERS = {
-    "marginald": marginald,
-    "emcee": emcee,
-    "nautilus": nautilus,
-    "dynesty": dynesty,
-    "PyVBMC": pyvbmc,
-}
+def gpry(posterior: Posterior, seed: int, cap: float) -> Outcome:
+    """Its first points are the first guess and draws from the plausible box.
+
+    Its own sample of its surrogate is too small to score at the tolerance, so Markov chains on the
+    surrogate enlarge it.
+    """
+    from emcee import EnsembleSampler
+    from gpry.run import Runner
+
+    logging.disable()
+    np.random.seed(seed)  # noqa: NPY002
+    meter, rng = _Meter(posterior.log_density), np.random.default_rng(seed)
+    plausible, finite = _boxes(posterior, rng)
+
+    def stop_at_cap(runner: Runner) -> None:
+        if meter.seconds > cap:
+            runner.max_total = 0
+
+    runner = Runner(
+        lambda x: meter.at(x), finite.T, plausible.T, callback=stop_at_cap, seed=seed, verbose=0
+    )
+    waiting, propose = [first_guess(posterior)], runner.initial_proposer.get
+    runner.initial_proposer.get = lambda rng: waiting.pop() if waiting else propose(rng=rng)
+    try:
+        runner.run()
+        sample = runner.last_mc_samples() or runner.generate_mc_sample()
+    except Exception as error:
+        print(f"GPry broke down on {posterior.name}: {error!r:.200}")
+        return meter.without_answer()
+
+    def surrogate(points: Array) -> Array:
+        inside = ((points > finite[0]) & (points < finite[1])).all(axis=1)
+        return np.where(inside, runner.logp(points.clip(*finite)), -np.inf)
+
+    starts = rng.choice(sample["X"], 1000, p=sample["w"] / sample["w"].sum())
+    starts += 1e-6 * starts.std(axis=0) * rng.standard_normal(starts.shape)
+    chains = EnsembleSampler(*starts.shape, surrogate, vectorize=True)
+    chains.run_mcmc(starts, 600, skip_initial_state_check=True)
+    draws = chains.get_chain(discard=100, flat=True)
+    return meter.outcome(posterior, draws, np.ones(len(draws)), not runner.has_converged)
+
+
+OURS = {"marginald": marginald, "marginald on PyVBMC's budget": marginald_on_budget}
+PEERS = {"emcee": emcee, "dynesty": dynesty, "nautilus": nautilus, "PyVBMC": pyvbmc, "GPry": gpry}
