@@ -1,17 +1,19 @@
 """Gaussian process regression: its hyperparameters, with predictions as latents."""
 
+from dataclasses import replace
 from typing import Annotated, Any, Literal, get_args
 
 import numpy as np
 from pydantic import Field
 
 from marginald_worker.contract.fields import Listed, RequestModel, Text, one_of
-from marginald_worker.contract.tolerant import is_empty
+from marginald_worker.contract.tolerant import is_empty, quoted
 from marginald_worker.inference.priors import LognormalPrior
 from marginald_worker.inference.problem import Array
+from marginald_worker.models import slips
 from marginald_worker.models.model import BoundModel, DataError, Model
 from marginald_worker.models.priors import Priors, Unknown, posterior
-from marginald_worker.models.table import Table, TableField, read_data, spread_of
+from marginald_worker.models.table import DecimalField, Table, TableField, read_data, spread_of
 
 Kernel = Literal["matern52", "matern32", "squared_exponential"]
 
@@ -28,6 +30,7 @@ class GaussianProcessData(RequestModel):
     verbatim = ("table", "predict")
 
     table: TableField
+    decimal: DecimalField = None
     response: Text = "y"
     inputs: Annotated[list[Text], Listed] | None = Field(
         default=None, description="All other columns if absent."
@@ -41,16 +44,17 @@ class GaussianProcessData(RequestModel):
 
 def _bind(given: Any) -> BoundModel:
     data = read_data(GaussianProcessData, given)
-    table = Table(data.table, "data.table", _MOST_ROWS)
+    table = Table(data.table, "data.table", _MOST_ROWS, data.response, data.decimal)
     y = table.numbers(data.response)
-    names = data.inputs or [name for name in table.names if name != data.response]
+    names = list(dict.fromkeys(data.inputs or [n for n in table.names if n != data.response]))
     if not 0 < len(names) <= _MOST_INPUTS:
         raise DataError("data.inputs", f"Give 1 to {_MOST_INPUTS} inputs, not {len(names):,}.")
-    x = np.column_stack([table.numbers(name) for name in names])
+    x = _inputs(table, names, listed=bool(data.inputs))
     new = x[:0]
     if not is_empty(data.predict):
-        wanted = Table(data.predict, "data.predict", _MOST_PREDICTIONS)
+        wanted = Table(data.predict, "data.predict", _MOST_PREDICTIONS, names[0], data.decimal)
         new = np.column_stack([wanted.numbers(name) for name in names])
+        table.warnings += [f"In `predict`: {warning}" for warning in wanted.warnings]
 
     def likelihood(points: Array) -> dict[str, Any]:
         answers = np.array([_conditioned(data.kernel, x, y - y.mean(), new, p) for p in points])
@@ -68,7 +72,31 @@ def _bind(given: Any) -> BoundModel:
         Unknown(name, LognormalPrior(meanlog=np.log(median), sdlog=1), median, positive=True)
         for name, median in [*medians.items(), *lengths]
     ]
-    return posterior(unknowns, data.priors, likelihood)
+    bound = posterior(unknowns, data.priors, likelihood)
+    return replace(bound, warnings=slips.first_few(table.warnings))
+
+
+def _inputs(table: Table, names: list[str], listed: bool) -> Array:
+    """(rows, inputs). Probable slips are added to the table's warnings."""
+    columns = []
+    for name, kind in table.kinds(names).items():
+        if kind == "factor":
+            raise DataError(
+                f"data.table.{name}",
+                f"The column {quoted(name)} is a factor, and this model's inputs are numbers. "
+                "Convert it, or list the other columns in `inputs`.",
+            )
+        if kind == "quoted codes":
+            table.warnings.append(
+                f"The column {quoted(name)} has numbers written as text, which is how R sends a "
+                "factor. They were taken as numbers. If they are categories, leave it out."
+            )
+        columns.append(table.numbers(name, "To leave it out, list the other columns in `inputs`."))
+        if np.ptp(columns[-1]) == 0:
+            table.warnings.append(slips.constant(name))
+        if not listed:
+            table.warnings += slips.as_identifier(name, columns[-1], "inputs")
+    return np.column_stack(columns)
 
 
 def _conditioned(kernel: Kernel, x: Array, y: Array, new: Array, point: Array) -> Array:

@@ -1,20 +1,24 @@
 """Normal, logistic and Poisson regression."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Iterator
+from dataclasses import replace
+from functools import partial
 from typing import Annotated, Any, Literal, get_args
 
 import numpy as np
-from pydantic import Field
+from pydantic import BeforeValidator, Field
 
-from marginald_worker.contract.fields import Listed, RequestModel, Text, Unboxed, one_of
+from marginald_worker.contract.fields import Listed, RequestModel, Text, Unboxed, read_choice
 from marginald_worker.contract.parameters import LONGEST_NAME
 from marginald_worker.contract.tolerant import quoted
 from marginald_worker.inference.priors import ExponentialPrior, NormalPrior, UniformPrior
 from marginald_worker.inference.problem import Array
+from marginald_worker.models import slips
+from marginald_worker.models.exact_fit import refuse_exact_fit
 from marginald_worker.models.model import BoundModel, DataError, Model
 from marginald_worker.models.priors import Priors, Unknown, posterior
-from marginald_worker.models.table import Table, TableField, read_data, spread_of
+from marginald_worker.models.table import DecimalField, Table, TableField, read_data, spread_of
 
 Family = Literal["normal", "logistic", "poisson"]
 Names = Annotated[list[Text], Listed]
@@ -24,6 +28,13 @@ _MOST_COEFFICIENTS = 200
 # Default priors are this many times as wide as the data's own scale (Gelman and others 2008).
 _WIDTH = 2.5
 _NUMBERS_AT_ONCE = 2**18
+_OTHER_NAMES = {"gaussian": "normal", "binomial": "logistic", "bernoulli": "logistic"}
+_OR_A_FACTOR = "If the column holds categories, list it in `factors`."
+
+
+def _read_family(value: Any) -> str:
+    name = read_choice(value, [*get_args(Family), *_OTHER_NAMES])
+    return _OTHER_NAMES.get(name, name)
 
 
 class GlmData(RequestModel):
@@ -32,12 +43,19 @@ class GlmData(RequestModel):
     verbatim = ("table", "predictors")
 
     table: TableField
-    family: Annotated[Family, one_of(get_args(Family))] = "normal"
+    decimal: DecimalField = None
+    family: Annotated[Family, BeforeValidator(_read_family)] = Field(
+        default="normal", description="`gaussian`, `binomial` and `bernoulli` are understood too."
+    )
     response: Text = "y"
     predictors: Names | None = Field(default=None, description="All other columns if absent.")
     factors: Names = Field(
         default_factory=list,
-        description="Predictors that are categories. The first level met is the baseline.",
+        description="Predictors that are categories, as a column of words is in any case. The "
+        "first level met is the baseline.",
+    )
+    numeric: Names = Field(
+        default_factory=list, description="Predictors that are numbers, however they are written."
     )
     intercept: Annotated[bool, Unboxed] = True
     trials: Text | None = Field(default=None, description="A column; `logistic` only. 1 if absent.")
@@ -45,13 +63,14 @@ class GlmData(RequestModel):
     priors: Priors = Field(default_factory=dict)
 
 
-def _bind(given: Any) -> BoundModel:
+def _bind(given: Any, stored_names: Collection[str] = ()) -> BoundModel:
     data = read_data(GlmData, given)
-    table = Table(data.table, "data.table", _MOST_ROWS)
-    y = table.numbers(data.response)
+    table = Table(data.table, "data.table", _MOST_ROWS, data.response, data.decimal)
+    two_outcomes = "Write the two outcomes as 1 and 0, yes and no, or true and false."
+    y = table.numbers(data.response, two_outcomes * (data.family == "logistic" and not data.trials))
     offset = table.numbers(data.offset) if data.offset else np.zeros(table.rows)
-    columns = _predictors(data, table)
-    log_likelihood, centre = _family(data, table, y, offset)
+    log_likelihood, centre, trials = _family(data, table, y, offset)
+    columns = _predictors(data, table, {*stored_names, *data.priors})
     scale = spread_of(y - offset) if data.family == "normal" else 1.0
 
     unknowns = [
@@ -80,31 +99,49 @@ def _bind(given: Any) -> BoundModel:
             total += _log_normal(at_means, centre, _WIDTH * scale)
         return {"log_density": total}
 
-    return posterior(unknowns, data.priors, likelihood)
+    bound = posterior(unknowns, data.priors, likelihood)
+    names, slopes = [name for name, _ in columns], design[int(data.intercept) :]
+    warnings = [*table.warnings, *slips.collinear(names, slopes, data.intercept)]
+    if data.family == "normal":
+        sigma = data.priors.get("sigma")
+        check = partial(refuse_exact_fit, bound.names[:-1], design, y, offset, sigma)
+        bound = replace(bound, check_bounds=check)
+    else:
+        warnings += slips.separated(names, slopes, data.intercept, y, trials)
+    return replace(bound, warnings=slips.first_few(warnings))
 
 
-def _predictors(data: GlmData, table: Table) -> list[tuple[str, Array]]:
+def _predictors(data: GlmData, table: Table, named: set[str]) -> list[tuple[str, Array]]:
+    """Each coefficient's name and column. `named` are parameters that are known to exist."""
     used = (data.response, data.trials, data.offset)
     names = (
         [name for name in table.names if name not in used]
         if data.predictors is None
         else data.predictors
     )
+    names = list(dict.fromkeys([*names, *data.factors, *data.numeric]))
+    if data.response in names:
+        detail = f"{quoted(data.response)} is the response. Leave it out here."
+        raise DataError("data.predictors", detail)
+    if both := set(data.factors) & set(data.numeric):
+        raise DataError("data.numeric", f"{quoted(min(both))} is in `factors` too. Choose one.")
     columns: list[tuple[str, Array]] = []
-    for name in dict.fromkeys([*names, *data.factors]):
-        if name == data.response:
-            raise DataError(
-                "data.predictors", f"{quoted(name)} is the response. Leave it out here."
-            )
-        if name in data.factors:
-            labels = np.array(table.labels(name), dtype=object)
-            levels = list(dict.fromkeys(labels))[1 : _MOST_COEFFICIENTS + 2]
-            columns += [(f"{name}[{level}]", (labels == level) * 1.0) for level in levels]
+    for name, kind in table.kinds(names).items():
+        is_slope = name in data.numeric or (name in named and kind.startswith("quoted"))
+        if name in data.factors or (kind in ("factor", "words", "quoted codes") and not is_slope):
+            columns += _indicators(data, table, name)
         else:
-            columns.append((name, table.numbers(name)))
+            columns.append((name, table.numbers(name, _OR_A_FACTOR)))
+            if data.predictors is None and name not in data.numeric:
+                table.warnings += slips.as_identifier(name, columns[-1][1], "predictors")
+        if kind.startswith("quoted") and name not in (*data.factors, *data.numeric):
+            table.warnings.append(slips.in_quotes(name, kind == "quoted codes" and not is_slope))
         if len(columns) > _MOST_COEFFICIENTS:
-            detail = f"There are more than {_MOST_COEFFICIENTS} coefficients. Use fewer predictors."
-            raise DataError("data.predictors", detail)
+            raise DataError(
+                "data.predictors",
+                f"With the column {quoted(name)} there are more than {_MOST_COEFFICIENTS} "
+                "coefficients. List fewer columns in `predictors`.",
+            )
     for name, _ in columns:
         if not 0 < len(name) <= LONGEST_NAME:
             raise DataError(
@@ -113,20 +150,37 @@ def _predictors(data: GlmData, table: Table) -> list[tuple[str, Array]]:
     return columns
 
 
+def _indicators(data: GlmData, table: Table, name: str) -> Iterator[tuple[str, Array]]:
+    """A column of 0 and 1 for each level but the baseline."""
+    labels = table.labels(name)
+    levels = list(dict.fromkeys(labels)) if name in data.factors else table.declared_levels(name)
+    table.warnings += slips.in_levels(name, levels)
+    if len(levels) == 1:
+        table.warnings.append(slips.constant(name))
+    if data.predictors is None and name not in data.factors:
+        table.warnings += slips.as_identifier(name, labels, "predictors")
+    cells = np.array(labels, dtype=object)
+    for level in levels[1 : _MOST_COEFFICIENTS + 2]:
+        yield f"{name}[{level}]", (cells == np.array(level, dtype=object)) * 1.0
+
+
 def _family(
     data: GlmData, table: Table, y: Array, offset: Array
-) -> tuple[Callable[[Array, Array], Array], float]:
-    """The log likelihood, of (n, rows) linear predictors and their points; and a typical one."""
+) -> tuple[Callable[[Array, Array], Array], float, Array | None]:
+    """The log likelihood, a typical linear predictor, and the trials if there are any.
+
+    The first takes (n, rows) linear predictors and their points.
+    """
     if data.trials and data.family != "logistic":
         raise DataError("data.trials", 'Only the family "logistic" has trials. Leave it out.')
     if data.family == "normal":
         centre = float(np.mean(y - offset))
-        return lambda eta, points: _log_normal(y, eta, points[:, -1:]).sum(axis=1), centre
+        return lambda eta, points: _log_normal(y, eta, points[:, -1:]).sum(axis=1), centre, None
     table.require(data.response, (y >= 0) & (y == y.round()), "a count: a whole number from 0")
     if data.family == "poisson":
         constant = -_log_factorials(y)
         centre = float(np.log(y.mean() + 0.5 / len(y)) - offset.mean())
-        return lambda eta, _: (y * eta - np.exp(eta)).sum(axis=1) + constant, centre
+        return lambda eta, _: (y * eta - np.exp(eta)).sum(axis=1) + constant, centre, None
     trials = table.numbers(data.trials) if data.trials else np.ones(len(y))
     if data.trials:
         table.require(data.trials, (trials >= 0) & (trials == trials.round()), "a count")
@@ -134,7 +188,11 @@ def _family(
         data.response, y <= trials, "no more than its trials" if data.trials else "0 or 1"
     )
     constant = _log_factorials(trials) - _log_factorials(y) - _log_factorials(trials - y)
-    return lambda eta, _: (y * eta - trials * np.logaddexp(0, eta)).sum(axis=1) + constant, 0.0
+    return (
+        lambda eta, _: (y * eta - trials * np.logaddexp(0, eta)).sum(axis=1) + constant,
+        0.0,
+        trials,
+    )
 
 
 def _log_normal(x: Array, mean: Array | float, sd: Array | float) -> Array:
@@ -168,4 +226,5 @@ GLM = Model(
             "killed": [6, 13, 18, 28, 52, 53, 61, 60],
         },
     },
+    bind_as=_bind,
 )

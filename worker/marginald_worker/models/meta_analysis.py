@@ -1,5 +1,6 @@
 """The normal random-effects model, with the study effects integrated out."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,9 +9,10 @@ from pydantic import Field
 from marginald_worker.contract.fields import RequestModel, Text
 from marginald_worker.inference.priors import CauchyPrior, NormalPrior
 from marginald_worker.inference.problem import Array
+from marginald_worker.models import slips
 from marginald_worker.models.model import BoundModel, Model
 from marginald_worker.models.priors import Priors, Unknown, posterior
-from marginald_worker.models.table import Table, TableField, read_data
+from marginald_worker.models.table import DecimalField, Table, TableField, read_data
 
 _MOST_STUDIES = 10_000
 _LONGEST_LABEL = 150
@@ -32,6 +34,7 @@ class MetaAnalysisData(RequestModel):
     verbatim = ("table",)
 
     table: TableField
+    decimal: DecimalField = None
     effect: Text = Field(default="effect", description="The column of estimates.")
     se: Text = Field(default="se", description="The column of their standard errors.")
     study: Text | None = Field(
@@ -42,11 +45,11 @@ class MetaAnalysisData(RequestModel):
 
 def _bind(given: Any) -> BoundModel:
     data = read_data(MetaAnalysisData, given)
-    table = Table(data.table, "data.table", _MOST_STUDIES)
+    table = Table(data.table, "data.table", _MOST_STUDIES, data.effect, data.decimal)
     effect, se = table.numbers(data.effect), table.numbers(data.se)
     table.require(data.se, se > 0, "a standard error above 0")
     labels = [str(row + 1) for row in range(table.rows)]
-    if column := data.study or "study" * ("study" in table.names):
+    if column := data.study or "study" * ("study" in table):
         labels = table.labels(column)
         first = {label: row for row, label in reversed(list(enumerate(labels)))}
         fit = [
@@ -55,6 +58,7 @@ def _bind(given: Any) -> BoundModel:
         table.require(
             column, np.array(fit), f"a name of its own, of up to {_LONGEST_LABEL} characters"
         )
+        table.warnings += slips.in_levels(column, labels)
 
     def likelihood(points: Array) -> dict[str, Any]:
         mu, tau = points[:, :1], points[:, 1:]
@@ -72,7 +76,8 @@ def _bind(given: Any) -> BoundModel:
         Unknown("mu", NormalPrior(sd=10 * size), float(np.median(effect))),
         Unknown("tau", CauchyPrior(scale=spread), spread / 2, positive=True),
     ]
-    return posterior(unknowns, data.priors, likelihood)
+    bound = posterior(unknowns, data.priors, likelihood)
+    return replace(bound, warnings=slips.first_few(table.warnings))
 
 
 META_ANALYSIS = Model(

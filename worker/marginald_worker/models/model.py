@@ -6,6 +6,7 @@ from typing import Any
 
 from pydantic import BaseModel, Field
 
+from marginald_worker.contract.parameters import Parameter as Requested
 from marginald_worker.inference.problem import Array
 
 NAME_PATTERN = r"^[A-Za-z0-9][A-Za-z0-9._-]{0,63}$"
@@ -29,11 +30,16 @@ class DataError(Exception):
 
 @dataclass(frozen=True)
 class BoundModel:
-    """A model with its data: a posterior. `warnings` tell of probable slips in the data."""
+    """A model with its data: a posterior. `warnings` tell of probable slips in the data.
+
+    `check_bounds` takes a request's `parameters`, and raises `DataError` if the posterior is
+    improper within them.
+    """
 
     parameters: tuple[Parameter, ...]
     log_density: LogDensity
     warnings: tuple[str, ...] = ()
+    check_bounds: Callable[[Sequence[Requested]], None] = lambda requested: None
 
     @property
     def names(self) -> list[str]:

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
 from typing import Any, Self
 
+from marginald_worker.contract.parameters import Parameter
 from marginald_worker.models.gaussian_process import GAUSSIAN_PROCESS
 from marginald_worker.models.glm import GLM
 from marginald_worker.models.meta_analysis import EIGHT_SCHOOLS, META_ANALYSIS
@@ -57,8 +58,13 @@ class Registry:
             parameters=list(model.bind(data).parameters) if runnable else [],
         )
 
-    def bind(self, name: str, data: Any, others: Iterable[str] = ()) -> BoundModel:
-        """Raises `DataError` for bad data, and `JobError` if a plug-in breaks on it."""
+    def bind(
+        self, name: str, data: Any, others: Iterable[str] = (), requested: Sequence[Parameter] = ()
+    ) -> BoundModel:
+        """Raises `DataError` for bad data, and `JobError` if a plug-in breaks on it.
+
+        `requested` are the request's own `parameters`, which may narrow the model's.
+        """
         model = self._find(name, others)
         # R writes NULL as {} and an empty list as [].
         absent = data in (None, {}, [])
@@ -68,7 +74,9 @@ class Registry:
             raise DataError(
                 "data", f"The model {name!r} needs data. GET /v1/models/{name} has an example."
             )
-        return model.bind(None if absent else data)
+        bound = model.bind(None if absent else data)
+        bound.check_bounds(requested)
+        return bound
 
     def bind_stored(self, name: str, data: Any, parameters: Sequence[str]) -> BoundModel:
         """The model of a stored job, which must have the parameters that were stored with it."""
