@@ -33,9 +33,9 @@ async def admitted(body: JobRequest, service: Context, owner: str) -> JobRequest
         others = await service.store.model_names(owner)
 
     def admit() -> JobRequest:
-        own = _own_parameters(lambda: registry.bind(name, body.data, others))
+        model, own = _bound(lambda: registry.bind(name, body.data, others))
         _refuse_second_priors(body.parameters or [], name, registry)
-        return body.admitted(service.settings, own)
+        return _if_proper(body.admitted(service.settings, own), model)
 
     return await run_in_threadpool(admit)
 
@@ -44,22 +44,34 @@ async def refined(old: JobRequest, changes: RefineRequest, service: Context) -> 
     """An ended job's request, as it will run with these changes."""
 
     def admit() -> JobRequest:
-        within_model = changes
+        within_model, model = changes, None
         if (name := old.model) is not None and changes.parameters is not None:
             names = [parameter.name for parameter in old.parameters or []]
-            own = _own_parameters(lambda: service.registry.bind_stored(name, old.data, names))
+            model, own = _bound(lambda: service.registry.bind_stored(name, old.data, names))
             _refuse_second_priors(changes.parameters, name, service.registry)
             narrowed = {each.name: each for each in with_overrides(own, changes.parameters)}
             parameters = [narrowed[each.name] for each in changes.parameters]
             within_model = changes.model_copy(update={"parameters": parameters})
-        return within_model.applied_to(old).admitted(service.settings)
+        return _if_proper(within_model.applied_to(old).admitted(service.settings), model)
 
     return await run_in_threadpool(admit)
 
 
-def _own_parameters(bind: Callable[[], BoundModel]) -> list[Parameter]:
+def _if_proper(request: JobRequest, model: BoundModel | None) -> JobRequest:
+    """The request, unless its model knows that the posterior is improper within its bounds."""
     try:
-        return read_parameters(list(bind().parameters))
+        if model is not None:
+            model.check_bounds(request.parameters or [])
+    except DataError as error:
+        raise RequestError(error.field, error.detail) from error
+    return request
+
+
+def _bound(bind: Callable[[], BoundModel]) -> tuple[BoundModel, list[Parameter]]:
+    """A model with its data, and its own parameters."""
+    try:
+        model = bind()
+        return model, read_parameters(list(model.parameters))
     except UnknownModelError as error:
         raise RequestError("model", str(error)) from error
     except DataError as error:

@@ -35,6 +35,27 @@ def test_bad_data_is_refused_at_submission(service):
     assert "each above 0" in response.json()["detail"]
 
 
+def test_a_files_text_is_fitted_and_its_slips_are_reported(service):
+    text = "\ufeffTrial 7\n\nid;y\n1;0,5\n2;1,5\n3;0,25\n4;2\n5;1\n6;1,75\n"
+    result = service.solve({"model": "glm", "data": text, "tolerance": 0.05, "seed": 1})
+    assert [m["name"] for m in result["marginals"]] == ["intercept", "id", "sigma"]
+    (warning,) = [each for each in result["warnings"] if each["code"] == "suspect_data"]
+    assert "'id' seems to identify the rows" in warning["message"]
+    assert not warning["blocking"]
+
+
+def test_an_exact_fit_is_refused_unless_sigma_is_kept_from_zero(service):
+    request = {"model": "glm", "data": {"x": [1, 2, 3, 4, 5], "y": [3, 5, 7, 9, 11]}}
+    fixed = [{"name": "sigma", "lower": 0.1, "upper": 0.1}]
+    job_id = service.submit(request | {"parameters": fixed, "tolerance": 0.05, "seed": 1})
+    assert service.result(job_id)["marginals"][1]["mean"] == pytest.approx(2, abs=0.01)
+    freed = {"parameters": [{"name": "sigma", "lower": 0}]}
+    for path, body in [("/v1/jobs", request), (f"/v1/jobs/{job_id}/refine", freed)]:
+        response = service.http.post(path, json=body)
+        assert response.status_code == 422
+        assert "fit the response exactly" in response.json()["detail"]
+
+
 def test_a_model_that_raises_fails_only_its_job(service, callback):
     error = service.failure({"model": "Fragile"})
     assert error["code"] == "model_error"

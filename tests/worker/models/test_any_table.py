@@ -10,9 +10,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from marginald_worker.contract.parameters import read_parameters
+from marginald_worker.models.data_frame import Table
 from marginald_worker.models.model import DataError
 from marginald_worker.models.registry import Registry
-from marginald_worker.models.table import Table
 
 REGISTRY = Registry.load()
 SEEDED = settings(

@@ -35,7 +35,7 @@ def is_missing(cell: Any) -> bool:
 
 
 def number_in(cell: Any, decimal: str | None) -> float:
-    """With a `decimal` mark, digits may be grouped in threes. Raises ValueError for no number."""
+    """A cell's number, or ValueError. Given a `decimal` mark, digits may be grouped in threes."""
     if isinstance(cell, bool):
         return float(cell)
     if decimal and isinstance(cell, str):
@@ -49,14 +49,14 @@ def number_in(cell: Any, decimal: str | None) -> float:
 
 
 def is_number(cell: Any) -> bool:
-    """Under either decimal mark."""
+    """Whether a cell is not text, or is a number under either decimal mark."""
     if not isinstance(cell, str):
         return True
     return any(pattern.fullmatch(cell.strip()) for pattern in _WRITTEN_WITH.values())
 
 
 def decimal_marks(cells: Iterable[Any]) -> set[str]:
-    """The marks that some cell proves: 1,5 proves a comma, and 1,500 proves nothing."""
+    """The decimal marks that some cell proves: 1,5 proves a comma, and 1,500 proves nothing."""
     proved: set[str] = set()
     for cell in cells:
         if isinstance(cell, str) and ("," in cell or "." in cell):

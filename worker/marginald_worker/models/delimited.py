@@ -25,7 +25,7 @@ _SUMMARY = re.compile(r"((grand |sub)?totals?|sum|mean|average):?", re.IGNORECAS
 
 @dataclass
 class Delimited:
-    """`rows` may be shorter than `header`. `lines` has the line on which each starts, from 1."""
+    """A file's cells. A row may be shorter than `header`. `lines` has each row's line number."""
 
     delimiter: str
     header: list[str]
@@ -35,14 +35,14 @@ class Delimited:
 
 
 def read_delimited(text: str, known_column: str) -> Delimited:
-    """The header is the row that names `known_column`. Anything above it is a title."""
+    """Split a file's text into cells. The header is the row that names `known_column`."""
     text = _MARKS_OF_ENCODING.sub("", text).rstrip("\x1a")
     if "\0" in text or text.startswith("PK\x03\x04"):
         raise ValueError(
             "It is not plain text: it may be a workbook, or UTF-16 that was read as UTF-8. Save "
             "it as CSV in UTF-8."
         )
-    if not re.search(r"[\r\n]", text.strip()):
+    if not re.search(r"[\r\n]", text):
         raise ValueError(
             f"{quoted(text)} is not a table. Send the text of the file, with a header and a line "
             "for each row, in place of its name."

@@ -24,7 +24,10 @@ def refuse_exact_fit(
     sigma_prior: object,
     requested: Sequence[Parameter],
 ) -> None:
-    """`design` is (k, rows), with a row for each of `names`. `requested` may narrow the bounds."""
+    """Raise `DataError` if an exact fit makes the posterior improper within the `requested` bounds.
+
+    `design` is (k, rows), with a row for each of the coefficients in `names`.
+    """
     first = slice(_FIRST_ROWS)
     if not _exact_fit(design[:, first], y[first], offset[first]):
         return

@@ -10,10 +10,10 @@ from marginald_worker.contract.fields import Listed, RequestModel, Text, one_of
 from marginald_worker.contract.tolerant import is_empty, quoted
 from marginald_worker.inference.priors import LognormalPrior
 from marginald_worker.inference.problem import Array
-from marginald_worker.models import slips
+from marginald_worker.models import data_warnings
+from marginald_worker.models.bayes_rule import Priors, Unknown, posterior
+from marginald_worker.models.data_frame import DecimalField, Table, TableField, read_data, spread_of
 from marginald_worker.models.model import BoundModel, DataError, Model
-from marginald_worker.models.priors import Priors, Unknown, posterior
-from marginald_worker.models.table import DecimalField, Table, TableField, read_data, spread_of
 
 Kernel = Literal["matern52", "matern32", "squared_exponential"]
 
@@ -73,7 +73,7 @@ def _bind(given: Any) -> BoundModel:
         for name, median in [*medians.items(), *lengths]
     ]
     bound = posterior(unknowns, data.priors, likelihood)
-    return replace(bound, warnings=slips.first_few(table.warnings))
+    return replace(bound, warnings=data_warnings.first_few(table.warnings))
 
 
 def _inputs(table: Table, names: list[str], listed: bool) -> Array:
@@ -93,9 +93,9 @@ def _inputs(table: Table, names: list[str], listed: bool) -> Array:
             )
         columns.append(table.numbers(name, "To leave it out, list the other columns in `inputs`."))
         if np.ptp(columns[-1]) == 0:
-            table.warnings.append(slips.constant(name))
+            table.warnings.append(data_warnings.constant(name))
         if not listed:
-            table.warnings += slips.as_identifier(name, columns[-1], "inputs")
+            table.warnings += data_warnings.as_identifier(name, columns[-1], "inputs")
     return np.column_stack(columns)
 
 

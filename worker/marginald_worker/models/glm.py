@@ -14,11 +14,11 @@ from marginald_worker.contract.parameters import LONGEST_NAME
 from marginald_worker.contract.tolerant import quoted
 from marginald_worker.inference.priors import ExponentialPrior, NormalPrior, UniformPrior
 from marginald_worker.inference.problem import Array
-from marginald_worker.models import slips
+from marginald_worker.models import data_warnings
+from marginald_worker.models.bayes_rule import Priors, Unknown, posterior
+from marginald_worker.models.data_frame import DecimalField, Table, TableField, read_data, spread_of
 from marginald_worker.models.exact_fit import refuse_exact_fit
 from marginald_worker.models.model import BoundModel, DataError, Model
-from marginald_worker.models.priors import Priors, Unknown, posterior
-from marginald_worker.models.table import DecimalField, Table, TableField, read_data, spread_of
 
 Family = Literal["normal", "logistic", "poisson"]
 Names = Annotated[list[Text], Listed]
@@ -101,14 +101,14 @@ def _bind(given: Any, stored_names: Collection[str] = ()) -> BoundModel:
 
     bound = posterior(unknowns, data.priors, likelihood)
     names, slopes = [name for name, _ in columns], design[int(data.intercept) :]
-    warnings = [*table.warnings, *slips.collinear(names, slopes, data.intercept)]
+    warnings = [*table.warnings, *data_warnings.collinear(names, slopes, data.intercept)]
     if data.family == "normal":
         sigma = data.priors.get("sigma")
         check = partial(refuse_exact_fit, bound.names[:-1], design, y, offset, sigma)
         bound = replace(bound, check_bounds=check)
     else:
-        warnings += slips.separated(names, slopes, data.intercept, y, trials)
-    return replace(bound, warnings=slips.first_few(warnings))
+        warnings += data_warnings.separated(names, slopes, data.intercept, y, trials)
+    return replace(bound, warnings=data_warnings.first_few(warnings))
 
 
 def _predictors(data: GlmData, table: Table, named: set[str]) -> list[tuple[str, Array]]:
@@ -133,9 +133,11 @@ def _predictors(data: GlmData, table: Table, named: set[str]) -> list[tuple[str,
         else:
             columns.append((name, table.numbers(name, _OR_A_FACTOR)))
             if data.predictors is None and name not in data.numeric:
-                table.warnings += slips.as_identifier(name, columns[-1][1], "predictors")
+                table.warnings += data_warnings.as_identifier(name, columns[-1][1], "predictors")
         if kind.startswith("quoted") and name not in (*data.factors, *data.numeric):
-            table.warnings.append(slips.in_quotes(name, kind == "quoted codes" and not is_slope))
+            table.warnings.append(
+                data_warnings.in_quotes(name, kind == "quoted codes" and not is_slope)
+            )
         if len(columns) > _MOST_COEFFICIENTS:
             raise DataError(
                 "data.predictors",
@@ -154,11 +156,11 @@ def _indicators(data: GlmData, table: Table, name: str) -> Iterator[tuple[str, A
     """A column of 0 and 1 for each level but the baseline."""
     labels = table.labels(name)
     levels = list(dict.fromkeys(labels)) if name in data.factors else table.declared_levels(name)
-    table.warnings += slips.in_levels(name, levels)
+    table.warnings += data_warnings.in_levels(name, levels)
     if len(levels) == 1:
-        table.warnings.append(slips.constant(name))
+        table.warnings.append(data_warnings.constant(name))
     if data.predictors is None and name not in data.factors:
-        table.warnings += slips.as_identifier(name, labels, "predictors")
+        table.warnings += data_warnings.as_identifier(name, labels, "predictors")
     cells = np.array(labels, dtype=object)
     for level in levels[1 : _MOST_COEFFICIENTS + 2]:
         yield f"{name}[{level}]", (cells == np.array(level, dtype=object)) * 1.0

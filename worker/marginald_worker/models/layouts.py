@@ -16,7 +16,7 @@ _SPLIT_KEYS = {"columns", "data", "index", "index_names", "column_names"}
 
 @dataclass
 class Layout:
-    """`cells` gives the column of one of `names`. `place` says where a row is, in words."""
+    """A table's raw columns. `cells` gives one by name, and `place` says where a row is."""
 
     names: list[str]
     rows: int
@@ -25,14 +25,14 @@ class Layout:
     row_names: set[str] = field(default_factory=set)
     """Columns that only name the rows."""
     levels: dict[str, list[Any]] = field(default_factory=dict)
-    """Of the columns that are declared to be factors."""
+    """The levels of each column that is declared to be a factor."""
     delimiter: str | None = None
-    """Of a table that came as text."""
+    """What separates the cells, if the table came as text."""
     warnings: list[str] = field(default_factory=list)
 
 
 def read_layout(value: Any, known_column: str) -> Layout:
-    """`known_column` is a name that the table should have, which tells its header from its rows."""
+    """Recognise a table's layout. `known_column` is a name that tells its header from its rows."""
     if _is_list_of(value, list) and _is_list_of(value[0], str) and len(value) > 1:
         return _of_rows(value[0], value[1:])
     value = unbox(value)

@@ -9,10 +9,10 @@ from pydantic import Field
 from marginald_worker.contract.fields import RequestModel, Text
 from marginald_worker.inference.priors import CauchyPrior, NormalPrior
 from marginald_worker.inference.problem import Array
-from marginald_worker.models import slips
+from marginald_worker.models import data_warnings
+from marginald_worker.models.bayes_rule import Priors, Unknown, posterior
+from marginald_worker.models.data_frame import DecimalField, Table, TableField, read_data
 from marginald_worker.models.model import BoundModel, Model
-from marginald_worker.models.priors import Priors, Unknown, posterior
-from marginald_worker.models.table import DecimalField, Table, TableField, read_data
 
 _MOST_STUDIES = 10_000
 _LONGEST_LABEL = 150
@@ -58,7 +58,7 @@ def _bind(given: Any) -> BoundModel:
         table.require(
             column, np.array(fit), f"a name of its own, of up to {_LONGEST_LABEL} characters"
         )
-        table.warnings += slips.in_levels(column, labels)
+        table.warnings += data_warnings.in_levels(column, labels)
 
     def likelihood(points: Array) -> dict[str, Any]:
         mu, tau = points[:, :1], points[:, 1:]
@@ -77,7 +77,7 @@ def _bind(given: Any) -> BoundModel:
         Unknown("tau", CauchyPrior(scale=spread), spread / 2, positive=True),
     ]
     bound = posterior(unknowns, data.priors, likelihood)
-    return replace(bound, warnings=slips.first_few(table.warnings))
+    return replace(bound, warnings=data_warnings.first_few(table.warnings))
 
 
 META_ANALYSIS = Model(

@@ -32,8 +32,8 @@ class DataError(Exception):
 class BoundModel:
     """A model with its data: a posterior. `warnings` tell of probable slips in the data.
 
-    `check_bounds` takes a request's `parameters`, and raises `DataError` if the posterior is
-    improper within them.
+    `check_bounds` takes the parameters with which a job would run, and raises `DataError` if the
+    posterior is improper within their bounds.
     """
 
     parameters: tuple[Parameter, ...]
@@ -48,10 +48,11 @@ class BoundModel:
 
 @dataclass(frozen=True)
 class Model:
-    """`bind` checks the data and evaluates nothing. With no `data_schema` it is given None.
+    """A model that a request can name, before it has data.
 
-    `bind_as`, if there is one, reads data that allow several readings in the way that gives
-    parameters of these names.
+    `bind` checks the data and returns the posterior, without evaluating it. With no `data_schema`
+    it is given None. `bind_as` also takes a stored job's parameter names, and reads an ambiguous
+    table in the way that gives those names.
     """
 
     name: str

@@ -27,6 +27,7 @@ class PluginError(Exception):
 
 
 def load_plugins(specs: Sequence[str]) -> Iterator[Model]:
+    """The models of installed packages' entry points, and each `module:name` in `specs`."""
     # As with `uvicorn module:app`, a module in the current folder is found. It comes last, so
     # that it cannot shadow an installed package.
     if specs and str(Path.cwd()) not in sys.path:
@@ -43,7 +44,7 @@ def load_plugins(specs: Sequence[str]) -> Iterator[Model]:
 
 
 def crash(error: BaseException, doing: str) -> JobError:
-    """The user gets one line about a model's exception, and the operator its traceback."""
+    """Log a model's exception with its traceback, and return a one-line error for the user."""
     logger.error("A model failed %s", doing, exc_info=error)
     return JobError(
         "model_error",
@@ -98,7 +99,7 @@ def _posterior(bound: Any) -> BoundModel:
 
 
 def _parameter(entry: Any) -> Parameter:
-    """As plain JSON data: a model may well use numpy's numbers, and infinite bounds."""
+    """A plug-in's parameter as plain JSON, without numpy's numbers or infinite bounds."""
     keys = ("lower", "upper", "initial")
     if not isinstance(entry, Mapping) or "name" not in entry or entry.keys() - {"name", *keys}:
         raise TypeError(f"a parameter is a dict of name, lower, upper and initial, not {entry!r}")

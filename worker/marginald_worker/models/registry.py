@@ -4,7 +4,6 @@ from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
 from typing import Any, Self
 
-from marginald_worker.contract.parameters import Parameter
 from marginald_worker.models.gaussian_process import GAUSSIAN_PROCESS
 from marginald_worker.models.glm import GLM
 from marginald_worker.models.meta_analysis import EIGHT_SCHOOLS, META_ANALYSIS
@@ -25,7 +24,7 @@ class UnknownModelError(Exception):
 
 
 class Registry:
-    """In each method, `others` are further names to suggest in place of an unknown one."""
+    """Models by name. In each method, `others` are more names to suggest for an unknown one."""
 
     def __init__(self, models: Iterable[Model]) -> None:
         self._models: dict[str, Model] = {}
@@ -58,12 +57,10 @@ class Registry:
             parameters=list(model.bind(data).parameters) if runnable else [],
         )
 
-    def bind(
-        self, name: str, data: Any, others: Iterable[str] = (), requested: Sequence[Parameter] = ()
-    ) -> BoundModel:
-        """Raises `DataError` for bad data, and `JobError` if a plug-in breaks on it.
+    def bind(self, name: str, data: Any, others: Iterable[str] = ()) -> BoundModel:
+        """Give a model its data.
 
-        `requested` are the request's own `parameters`, which may narrow the model's.
+        Raises `DataError` for bad data, and `JobError` if a plug-in breaks on them.
         """
         model = self._find(name, others)
         # R writes NULL as {} and an empty list as [].
@@ -74,9 +71,7 @@ class Registry:
             raise DataError(
                 "data", f"The model {name!r} needs data. GET /v1/models/{name} has an example."
             )
-        bound = model.bind(None if absent else data)
-        bound.check_bounds(requested)
-        return bound
+        return model.bind(None if absent else data)
 
     def bind_stored(self, name: str, data: Any, parameters: Sequence[str]) -> BoundModel:
         """The model of a stored job, which must have the parameters that were stored with it."""

@@ -1,4 +1,4 @@
-"""The priors of a built-in model: its defaults, and what a user puts in their place."""
+"""Make a built-in model's posterior from its likelihood and its default or the user's priors."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -39,7 +39,10 @@ class Unknown:
 def posterior(
     unknowns: Sequence[Unknown], given: Mapping[str, Prior], likelihood: Callable[[Array], Any]
 ) -> BoundModel:
-    """`likelihood` gives a model's reply, to whose `log_density` the priors are added."""
+    """The posterior whose log density is `likelihood`'s `log_density` plus the log priors.
+
+    `given` replaces default priors, by parameter name.
+    """
     names = [unknown.name for unknown in unknowns]
     if repeated := next((name for name in names if names.count(name) > 1), None):
         raise DataError(

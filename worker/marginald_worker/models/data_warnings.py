@@ -1,4 +1,4 @@
-"""Warnings of what is probably a slip in a table. Each function yields whole messages."""
+"""Warnings of what is probably a slip in a table. Each function gives whole messages."""
 
 import re
 import unicodedata
@@ -24,6 +24,7 @@ _MOST_NEWTON_WORK = 10**8
 
 
 def first_few(warnings: Iterable[str]) -> tuple[str, ...]:
+    """The first distinct warnings, and a count of the rest."""
     found = list(dict.fromkeys(warnings))
     if len(found) <= _MOST_WARNINGS:
         return tuple(found)
@@ -32,6 +33,7 @@ def first_few(warnings: Iterable[str]) -> tuple[str, ...]:
 
 
 def in_levels(name: str, levels: Sequence[str]) -> Iterator[str]:
+    """Warn of levels that differ only in case or spacing, or that look like missing values."""
     seen: dict[str, str] = {}
     for level in levels:
         folded = "".join(unicodedata.normalize("NFKC", level).casefold().split())
@@ -48,7 +50,7 @@ def in_levels(name: str, levels: Sequence[str]) -> Iterator[str]:
 
 
 def as_identifier(name: str, column: Array | Sequence[str], chosen_in: str) -> Iterator[str]:
-    """For a column that is used only because the field `chosen_in` was left out."""
+    """Warn if a column seems to name the rows. `chosen_in` is the field that could omit it."""
     if isinstance(column, np.ndarray):
         counts_rows = name in _PERHAPS_ROW_NUMBERS and (np.diff(column) == 1).all()
         suspect = bool(counts_rows or _IDENTIFIER.fullmatch(name))
@@ -77,7 +79,7 @@ def constant(name: str) -> str:
 
 
 def collinear(names: Sequence[str], design: Array, intercept: bool) -> Iterator[str]:
-    """`design` is (k, rows), without the intercept."""
+    """Warn of constant and collinear columns. `design` is (k, rows), without the intercept."""
     varies = np.ptp(design, axis=1) > 0 if intercept else np.abs(design).max(axis=1) > 0
     yield from (constant(name) for name, ok in zip(names, varies, strict=True) if not ok)
     scaled = _standardised(design, intercept)
@@ -97,7 +99,7 @@ def collinear(names: Sequence[str], design: Array, intercept: bool) -> Iterator[
 def separated(
     names: Sequence[str], design: Array, intercept: bool, y: Array, trials: Array | None
 ) -> Iterator[str]:
-    """Whether the likelihood rises for ever in some direction (Albert and Anderson 1984).
+    """Warn if the likelihood rises for ever in some direction (Albert and Anderson 1984).
 
     `design` is (k, rows), without the intercept. `trials` is None for Poisson counts.
     """
@@ -116,7 +118,7 @@ def separated(
         if _splits(column, some, not_all, intercept) or _splits(-column, some, not_all, intercept)
     ]
     if not culprits and 0 < len(y) * len(names) ** 2 <= _MOST_NEWTON_WORK:
-        scaled = np.vstack([_standardised(design, intercept), np.ones((intercept, len(y)))])
+        scaled = np.vstack([_standardised(design, intercept), np.ones((int(intercept), len(y)))])
         step = _last_newton_step(scaled, y, trials)
         change = step @ scaled
         slack = 1e-4 * np.abs(change).max()
@@ -136,7 +138,7 @@ def _splits(column: Array, some: Mask, not_all: Mask, intercept: bool) -> bool:
 
 
 def _last_newton_step(design: Array, y: Array, trials: Array | None) -> Array:
-    """Towards the greatest likelihood. It dies away unless the response is separated."""
+    """The last Newton step towards the greatest likelihood, which vanishes unless there is none."""
     mean = y + 0.5 if trials is None else (y + 0.5) / (trials + 1)
     start = np.log(mean if trials is None else mean / (1 - mean))
     coefficients = step = np.linalg.lstsq(design.T, start)[0]

@@ -72,6 +72,15 @@ def test_warnings_are_few():
 LINE = {"x": X, "y": [2 * x + 1 for x in X]}
 
 
+def is_refused(data, **bounds):
+    model = REGISTRY.bind("glm", data)
+    try:
+        model.check_bounds([Parameter(**each) for each in [*model.parameters, bounds] if each])
+    except DataError as error:
+        return "fit the response exactly" in error.detail
+    return False
+
+
 @pytest.mark.parametrize(
     "data",
     [
@@ -83,17 +92,16 @@ LINE = {"x": X, "y": [2 * x + 1 for x in X]}
     ],
 )
 def test_an_exact_fit_is_refused(data):
-    with pytest.raises(DataError, match="fit the response exactly"):
-        REGISTRY.bind("glm", data)
+    assert is_refused(data)
 
 
 def test_an_exact_fit_is_refused_only_if_its_posterior_is_improper():
-    expected = ["intercept", "x", "sigma"]
-    for bounds in ({"name": "sigma", "lower": 0.1}, {"name": "x", "upper": 1}):
-        assert REGISTRY.bind("glm", LINE, requested=[Parameter(**bounds)]).names == expected
+    assert not is_refused(LINE, name="sigma", lower=0.1)
+    assert not is_refused(LINE, name="x", upper=1)
     prior = {"sigma": {"family": "inverse_gamma", "shape": 2, "scale": 1}}
-    assert REGISTRY.bind("glm", {"table": LINE, "priors": prior}).names == expected
-    assert REGISTRY.bind("glm", {"x": [1, 2], "y": [3, 5]}).names == expected
-    assert REGISTRY.bind("glm", {"x": [1, 2, 3], "y": [3, 5, 7 + 1e-9]}).names == expected
-    with pytest.raises(DataError, match="exactly"):
-        REGISTRY.bind("glm", LINE, requested=[Parameter(name="sigma", upper=1)])
+    assert not is_refused({"table": LINE, "priors": prior})
+    prior = {"x": {"family": "beta", "shape1": 2, "shape2": 2}}
+    assert not is_refused({"table": LINE, "priors": prior})
+    assert not is_refused({"x": [1, 2], "y": [3, 5]})
+    assert not is_refused({"x": [1, 2, 3], "y": [3, 5, 7 + 1e-9]})
+    assert is_refused(LINE, name="sigma", upper=1)

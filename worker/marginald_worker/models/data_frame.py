@@ -50,7 +50,7 @@ DecimalField = Annotated[
 
 
 def read_data(kind: type[Data], data: Any) -> Data:
-    """A table by itself stands for `{"table": ...}`."""
+    """Check a request's `data` as a `kind`. A table by itself stands for `{"table": ...}`."""
     lone = unbox(data)
     try:
         return kind.model_validate(
@@ -62,7 +62,11 @@ def read_data(kind: type[Data], data: Any) -> Data:
 
 
 class Table:
-    """`known_column` is one that the model needs. `names` leaves out the names of the rows."""
+    """A table in any layout, whose columns are checked only when they are asked for.
+
+    `known_column` is a column that the model needs, by which the header is found. `field` is the
+    table's path in the request, for errors. `names` lists the columns, without any of row names.
+    """
 
     def __init__(
         self, value: Any, field: str, most_rows: int, known_column: str, decimal: str | None = None
@@ -113,7 +117,10 @@ class Table:
         return "quoted codes" if 1 < len(texts) <= self.rows / 2 else "quoted numbers"
 
     def numbers(self, name: str, if_not: str = "") -> Array:
-        """A column of yes and no, or of true and false, gives 1 and 0. `if_not` is more advice."""
+        """A column as finite numbers. Yes and no, or true and false, give 1 and 0.
+
+        `if_not` is added to the error for a cell that is no number.
+        """
         cells = self._column(name)
         if all(isinstance(cell, str) and cell.strip().lower() in YES_OR_NO for cell in cells):
             return np.array([YES_OR_NO[cell.strip().lower()] for cell in cells])
@@ -129,6 +136,7 @@ class Table:
         return column
 
     def labels(self, name: str) -> list[str]:
+        """A column as text, with different labels for different values."""
         cells = self._column(name)
         self.require(name, np.array([not isinstance(c, list | dict) for c in cells]), "a label")
         labels = label_by_value(cells)
@@ -139,13 +147,14 @@ class Table:
         return [labels[cell] for cell in cells]
 
     def declared_levels(self, name: str) -> list[str]:
-        """Those that occur, in the order that came with a factor, and else as they are met."""
+        """A column's distinct labels: in a factor's own order, or else as they are met."""
         declared = map(unbox, self._layout.levels.get(name, []))
         labels = dict(zip(self._column(name), self.labels(name), strict=True))
         first = [labels[c] for c in declared if not isinstance(c, list | dict) and c in labels]
         return list(dict.fromkeys([*first, *labels.values()]))
 
     def require(self, name: str, holds: Mask, what: str) -> None:
+        """Refuse the first row of a column where `holds` is false, as not being `what`."""
         if not holds.all():
             row = int(np.argmin(holds))
             raise self._fault(name, row, f"Expected {what}, not {quoted(self._column(name)[row])}.")
@@ -171,7 +180,7 @@ class Table:
         return cells
 
     def _decimal_of(self, name: str) -> str | None:
-        """The mark that the column proves, else the one that the table proves or implies."""
+        """The decimal mark that the column shows, or else that the rest of the table implies."""
         delimiter, cells = self._layout.delimiter, self._column(name)
         if self._decimal or not delimiter:
             return self._decimal
@@ -207,5 +216,5 @@ class Table:
 
 
 def spread_of(column: Array) -> float:
-    """A scale for default priors, which a constant column has too."""
+    """A positive scale for default priors: the sd, or for a constant column its size."""
     return max(float(column.std() or np.abs(column).max() or 1.0), 1 / _LARGEST)
