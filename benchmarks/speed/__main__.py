@@ -2,13 +2,16 @@
 
 import argparse
 import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 
 from benchmarks.common import print_table
-from benchmarks.speed import load, overhead
+from benchmarks.posteriors import POSTERIORS, TEXTBOOK
+from benchmarks.speed import arrival, load, overhead, parallel, release
 
 _MEASURES = {
     "start": overhead.start,
+    "first-answer": arrival.first_answer,
     "lattice": overhead.large_lattice,
     "pull": overhead.pull,
     "concurrency": overhead.concurrency,
@@ -20,15 +23,39 @@ _MEASURES = {
 }
 
 
-def _measure(name: str) -> tuple[str, ...]:
-    with tempfile.TemporaryDirectory() as folder:
-        return _MEASURES[name](Path(folder))
+_NAMES = [*_MEASURES, "parallel", "release"]
+
+
+def _rows(name: str, flags: argparse.Namespace) -> Iterator[tuple[str, ...]]:
+    with tempfile.TemporaryDirectory() as path:
+        folder, chosen = Path(path), flags.posteriors
+        if name == "parallel":
+            chosen = chosen or parallel.DEFAULT_POSTERIORS
+            yield from parallel.sixteen_workers(folder, chosen, flags.delay, flags.sleep_alone)
+        elif name == "release":
+            chosen = chosen or (list(TEXTBOOK) if flags.large else release.SMALL_TEXTBOOK)
+            yield from release.beside_release(folder, flags.commit, chosen, flags.seeds)
+        else:
+            yield _MEASURES[name](folder)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", default=list(_MEASURES), help=", ".join(_MEASURES))
-    print_table(["what", "measured", "ratio", "target"], map(_measure, parser.parse_args().names))
+    add = parser.add_argument
+    add("names", nargs="*", default=_NAMES, help=", ".join(_NAMES))
+    add("--posteriors", nargs="+", choices=POSTERIORS, metavar="NAME", help="parallel, release")
+    add("--delay", type=float, default=0.5, help="parallel: seconds a point [0.5]")
+    add("--sleep-alone", action="store_true", help="parallel: let the one worker really sleep")
+    add(
+        "--commit", default=release.RELEASE, help=f"release: the one to compare [{release.RELEASE}]"
+    )
+    add("--seeds", type=int, default=1, help="release: runs of each posterior [1]")
+    add("--large", action="store_true", help="release: also those of over 15 parameters")
+    flags = parser.parse_args()
+    if unknown := set(flags.names) - set(_NAMES):
+        parser.error(f"there is no measure {unknown.pop()}; choose from {', '.join(_NAMES)}")
+    rows = (row for name in flags.names for row in _rows(name, flags))
+    print_table(["what", "measured", "ratio", "target"], rows)
 
 
 if __name__ == "__main__":

@@ -94,6 +94,16 @@ def _import(command: argparse.ArgumentParser, words: list[str]) -> None:
     run_import(command, words)
 
 
+def _fit(command: argparse.ArgumentParser, words: list[str]) -> None:
+    from marginald_service.fit.arguments import read_arguments
+    from marginald_service.fit.command import run_fit
+    from marginald_service.fit.session import FitError
+    from marginald_service.local.folder import LocalServiceError
+
+    with _plainly(FitError, LocalServiceError):
+        sys.exit(run_fit(read_arguments(command, words)))
+
+
 def _demo(command: argparse.ArgumentParser, words: list[str]) -> None:
     from marginald_service.demo import run_demo
     from marginald_service.serve_settings import StartError
@@ -104,6 +114,7 @@ def _demo(command: argparse.ArgumentParser, words: list[str]) -> None:
 
 
 _COMMANDS = {
+    "fit": (_fit, "find the marginals of a program's log density, or of a model of a table"),
     "serve": (_serve, "run the API, workers and an embedded store"),
     "worker": (_work, "add a worker to a service, through its Redis"),
     "local": (_local, "print the URL of your local service, and start it if need be"),

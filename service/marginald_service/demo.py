@@ -14,6 +14,7 @@ from typing import Any
 
 import httpx
 
+from marginald_service.fit.terminal import summary_text
 from marginald_service.processes.children import Command
 from marginald_service.serve_settings import StartError
 
@@ -58,7 +59,7 @@ def run_demo() -> None:
         server.shutdown()
     if "summary" not in job:
         raise StartError(f"The demo's job did not succeed: {json.dumps(job)}")
-    _print(job["summary"])
+    print(summary_text(job["summary"]))
 
 
 @contextmanager
@@ -77,16 +78,3 @@ def _service() -> Iterator[str]:
                 yield line.decode().split()[-1]
             finally:
                 service.terminate()
-
-
-def _print(summary: dict[str, Any]) -> None:
-    print(f"{'':6}" + "".join(f"{title:>9}" for title in ("mean", "sd", "2.5%", "median", "97.5%")))
-    for marginal in summary["marginals"]:
-        quantiles = [marginal["quantiles"][level] for level in ("0.025", "0.5", "0.975")]
-        numbers = [marginal["mean"], marginal["sd"], *quantiles]
-        print(f"{marginal['name']:6}" + "".join(f"{number or math.nan:9.2f}" for number in numbers))
-    verdict = "Converged" if summary["converged"] else "Not converged"
-    print(
-        f"\n{verdict} after {summary['evaluations']:,} evaluations: with 95% confidence, no CDF is "
-        f"off by more than {summary['cdf_error']:.4f}."
-    )

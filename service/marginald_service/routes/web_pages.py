@@ -1,6 +1,8 @@
 """The pages for people."""
 
-from fastapi import APIRouter
+from typing import Annotated
+
+from fastapi import APIRouter, Query, Request
 from fastapi.responses import HTMLResponse
 from starlette.concurrency import run_in_threadpool
 
@@ -19,19 +21,36 @@ _HEADERS = {
 
 
 @router.get("/", include_in_schema=False)
-async def get_home(service: Service, owner: Owner) -> HTMLResponse:
-    jobs, _ = await service.store.jobs(owner, None, _RECENT_JOBS)
-    return HTMLResponse(pages.home_page(jobs), headers=_HEADERS)
+async def get_home(
+    http: Request,
+    service: Service,
+    owner: Owner,
+    cursor: Annotated[int | None, Query(ge=0, lt=10**18)] = None,
+) -> HTMLResponse:
+    jobs, next_cursor = await service.store.jobs(owner, cursor, _RECENT_JOBS)
+    page = pages.home_page(jobs, next_cursor, http.scope.get("root_path", ""))
+    return HTMLResponse(page, headers=_HEADERS)
 
 
 @router.get("/v1/jobs/{id}/report", responses=NO_JOB)
-async def get_report(job_id: JobId, service: Service, owner: Owner) -> HTMLResponse:
-    """One self-contained page: the result, the progress so far, or why the job failed."""
+async def get_report(
+    job_id: JobId,
+    service: Service,
+    owner: Owner,
+    standalone: Annotated[
+        bool, Query(description="Leave out the links to the service, for a page that is saved.")
+    ] = False,
+) -> HTMLResponse:
+    """One self-contained page: the result, the answer so far, or why the job failed."""
     job = await service.store.job(job_id, owner)
     if job.summary is None:
-        return HTMLResponse(pages.status_page(job), headers=_HEADERS)
-    names = [marginal.name for marginal in pages.plotted(job.summary)]
-    tables = await service.store.tables(job_id, owner, names)
-    draws = await service.store.draws(job_id, owner)
-    page = await run_in_threadpool(pages.result_page, job, job.summary, tables, draws)
+        interim = await service.store.interim(job_id, owner) if job.has_interim else None
+        page = await run_in_threadpool(pages.status_page, job, interim, standalone)
+    else:
+        names = [marginal.name for marginal in pages.plotted(job.summary)]
+        tables = await service.store.tables(job_id, owner, names)
+        draws = await service.store.draws(job_id, owner)
+        page = await run_in_threadpool(
+            pages.result_page, job, job.summary, tables, draws, standalone
+        )
     return HTMLResponse(page, headers=_HEADERS)

@@ -1,0 +1,164 @@
+"""Build a job's request from the command's flags and files."""
+
+import argparse
+import codecs
+import json
+import re
+import sys
+from pathlib import Path
+from typing import Any
+
+from marginald_service.fit.arguments import Arguments
+from marginald_service.fit.session import FitError
+
+_PLAIN_FIELDS = ("tolerance", "seed", "max_evaluations", "max_seconds", "label", "on_error")
+_LONGEST_LABEL = 200
+_TRUTH = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
+
+
+def build_request(arguments: Arguments, model: dict[str, Any] | None) -> dict[str, Any]:
+    """`model` is the service's description of the registered model, if one is named."""
+    request = _from_file(arguments.flags.request)
+    label = " ".join(arguments.program)
+    if model is not None:
+        data, file = _model_data(arguments, model)
+        request["model"], label = model["name"], f"{model['name']} {file or ''}".strip()
+        if data:
+            request["data"] = _object(request.get("data"), "data") | data
+    elif arguments.program:
+        if request.get("model") or request.get("callback"):
+            raise FitError("The request names a model or a callback, so it needs no program.")
+        request["pull"] = True
+    if label:
+        request.setdefault("label", label[:_LONGEST_LABEL])
+    return _with_flags(request, arguments.flags)
+
+
+def build_changes(arguments: Arguments) -> dict[str, Any]:
+    """What the flags change in a job that is resumed."""
+    changes = _with_flags(_from_file(arguments.flags.request), arguments.flags)
+    changes.pop("seed", None)  # the first command can be repeated with --resume added
+    return changes
+
+
+def read_text(name: str) -> str:
+    """A file, or standard input for `-`, in the encodings that spreadsheets save."""
+    try:
+        content = sys.stdin.buffer.read() if name == "-" else Path(name).expanduser().read_bytes()
+    except OSError as error:
+        raise FitError(f"Cannot read {name}: {error.strerror}.") from error
+    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return content.decode("utf-16", errors="replace")
+    if b"\0" in content:
+        raise FitError(f"{name} is not text. Save a workbook as CSV, and unpack an archive.")
+    try:
+        return content.decode("utf-8-sig")
+    except UnicodeDecodeError:
+        return content.decode("cp1252", errors="replace")
+
+
+def _from_file(name: str | None) -> dict[str, Any]:
+    if name is None:
+        return {}
+    try:
+        # Infinity and NaN go on as text, since strict JSON has neither.
+        return _object(json.loads(read_text(name), parse_constant=str), "the request")
+    except (ValueError, RecursionError) as error:
+        raise FitError(f"{name} is not JSON: {error}.") from error
+
+
+def _object(value: Any, what: str) -> dict[str, Any]:
+    if not isinstance(value, dict | None):
+        raise FitError(f"In the file of --request, {what} must be a JSON object.")
+    return dict(value or {})
+
+
+def _with_flags(request: dict[str, Any], flags: argparse.Namespace) -> dict[str, Any]:
+    request |= {name: vars(flags)[name] for name in _PLAIN_FIELDS if vars(flags)[name] is not None}
+    if flags.modes:
+        method = request.get("method") or "adaptive"
+        method = method if isinstance(method, dict) else {"name": method}
+        request["method"] = method | {"modes": flags.modes}
+    additions = [(name, {"periodic": True}) for name in flags.periodic]
+    if request.get("model") and flags.priors:
+        data = request["data"] = _object(request.get("data"), "data")
+        data["priors"] = _object(data.get("priors"), "data.priors") | dict(flags.priors)
+    else:
+        additions += [(name, {"prior": prior}) for name, prior in flags.priors]
+    if flags.parameters or additions:
+        request["parameters"] = _parameters(request.get("parameters"), flags.parameters, additions)
+    return request
+
+
+def _parameters(
+    listed: Any, declared: list[dict[str, str]], additions: list[tuple[str, dict[str, Any]]]
+) -> list[dict[str, Any]]:
+    """Those of the request's file, each updated by a `-p` of its name, and then the other `-p`."""
+    if not isinstance(listed, list | None):
+        raise FitError("To add flags to the request's parameters, write those as a JSON list.")
+    records = [dict(each) if isinstance(each, dict) else {"name": each} for each in listed or []]
+    from_file = {str(record.get("name")): record for record in records}
+    for parameter in declared:
+        if parameter["name"] in from_file:
+            from_file[parameter["name"]].update(parameter)
+        else:
+            records.append(dict(parameter))
+    by_name = {str(record.get("name")): record for record in records}
+    for name, fields in additions:
+        if name not in by_name:
+            raise FitError(f"--prior or --periodic names {name!r}. Declare it too, with -p.")
+        by_name[name].update(fields)
+    return records
+
+
+def _model_data(arguments: Arguments, model: dict[str, Any]) -> tuple[dict[str, Any], str | None]:
+    """The model's `data` and the name of its file. Each field of the schema is a flag."""
+    parser = argparse.ArgumentParser(
+        f"marginald fit {model['name']}",
+        description=model["description"].replace("%", "%%"),
+        epilog="`marginald fit --help` lists the other flags.",
+        allow_abbrev=False,
+        argument_default=argparse.SUPPRESS,
+    )
+    parser.add_argument("table", nargs="?", metavar="FILE", help="CSV or TSV; - is standard input")
+    schema = model.get("data_schema") or {}
+    for name, field in schema.get("properties", {}).items():
+        if name not in ("table", "priors", "help") and re.fullmatch(r"\w+", name):
+            _add_field(parser, name, field)
+    data = vars(parser.parse_args(arguments.model_words))
+    if file := data.get("table"):
+        data["table"] = read_text(file)
+    elif "table" in schema.get("required", ()) and not arguments.flags.request:
+        parser.error("give the table's file after the model's name.")
+    return data, file
+
+
+def _add_field(parser: argparse.ArgumentParser, name: str, field: dict[str, Any]) -> None:
+    kinds = {choice.get("type") for choice in field.get("anyOf", [field])} - {"null"}
+    default = field.get("default")
+    words = [field.get("description"), ", ".join(map(str, field.get("enum", ())))]
+    words.append(None if default is None else f"[{default}]")
+    options: dict[str, Any] = {"help": " ".join(filter(None, words)).replace("%", "%%")}
+    if kinds == {"array"}:
+        options |= {"nargs": "+", "action": _ExtendByCommas, "metavar": "NAME"}
+    elif kinds == {"boolean"}:
+        options |= {"type": _truth, "metavar": "yes|no"}
+    elif kinds in ({"number"}, {"integer"}):
+        options |= {"type": float if "number" in kinds else int}
+    elif kinds != {"string"}:
+        options |= {"type": read_text, "metavar": "FILE"}
+    parser.add_argument(f"--{name.replace('_', '-')}", dest=name, **options)
+
+
+class _ExtendByCommas(argparse.Action):
+    """`--factors a b`, `--factors a,b` and `--factors a --factors b` are the same."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, option_string: Any = None) -> None:
+        names = [name.strip() for word in values for name in word.split(",") if name.strip()]
+        setattr(namespace, self.dest, [*getattr(namespace, self.dest, ()), *names])
+
+
+def _truth(text: str) -> bool:
+    if text.lower() not in _TRUTH:
+        raise argparse.ArgumentTypeError(f"{text!r} is neither yes nor no.")
+    return _TRUTH[text.lower()]

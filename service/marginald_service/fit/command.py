@@ -1,0 +1,163 @@
+"""Run `marginald fit`: submit or resume a job, follow it, and give its result."""
+
+import asyncio
+import io
+import signal
+import sys
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+from urllib.parse import quote
+
+from marginald_service.fit.arguments import Arguments
+from marginald_service.fit.batch_loop import Puller
+from marginald_service.fit.building import build_changes, build_request
+from marginald_service.fit.program import Program
+from marginald_service.fit.session import FitError, Session
+from marginald_service.fit.terminal import Progress, say, summary_text
+
+_NOT_CONVERGED = 3
+_LOOK_SECONDS = 0.5
+_FAREWELL_SECONDS = 5
+
+Job = dict[str, Any]
+
+
+def run_fit(arguments: Arguments) -> int:
+    """Returns the exit status. Raises `FitError` if there is no result."""
+    program = Program(arguments.program, arguments.flags.timeout) if arguments.program else None
+    if program:
+        program.check_exists()
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a name may not suit the locale
+    try:
+        return asyncio.run(_fit(arguments, program, Session(arguments.flags.url)))
+    except asyncio.CancelledError:
+        return 128 + signal.SIGTERM
+
+
+async def _fit(arguments: Arguments, program: Program | None, session: Session) -> int:
+    flags = arguments.flags
+    _stop_on_signals()
+    async with session.http:
+        if flags.cancel:
+            job = (await session.call("POST", f"{_path(flags.cancel)}/cancel")).json()
+            say(f"Job {job['id']} is {job['status']}. Its evaluations are kept.")
+            return 0
+        start = _resume if flags.resume else _submit
+        job = await session.get(_path(await start(arguments, session)))
+        if not flags.quiet:
+            say(f"Job {job['id']}: {session.url}{_path(job['id'])}/report")
+        puller = Puller(session, job["id"], program, flags.jobs) if program else None
+        try:
+            job = await _follow(session, job, puller, flags.quiet)
+        except asyncio.CancelledError:
+            await _leave(session, job, puller, None)
+            raise
+        except FitError as error:
+            await _leave(session, job, puller, str(error))
+            raise FitError(f"{error}\n{_how_to_go_on(job)}") from error
+        return await _deliver(arguments, session, job)
+
+
+def _stop_on_signals() -> None:
+    """A scheduler's SIGTERM and a closed terminal are treated as Ctrl-C is."""
+    if sys.platform != "win32" and (task := asyncio.current_task()):
+        for number in (signal.SIGTERM, signal.SIGHUP):
+            if signal.getsignal(number) != signal.SIG_IGN:
+                asyncio.get_running_loop().add_signal_handler(number, task.cancel)
+
+
+async def _submit(arguments: Arguments, session: Session) -> str:
+    name = arguments.model
+    model = await session.get(f"/v1/models/{quote(name, safe='')}") if name else None
+    request = build_request(arguments, model)
+    if request.get("pull") and not arguments.program:
+        raise FitError("A pull job needs a program. Put it after --.")
+    return await session.create("/v1/jobs", request)
+
+
+async def _resume(arguments: Arguments, session: Session) -> str:
+    """The id of the job to follow: the same one, or a new one that refines it."""
+    job, changes = await session.get(_path(arguments.flags.resume)), build_changes(arguments)
+    if job["status"] == "succeeded" and not changes:
+        return str(job["id"])
+    if (job["source"] == "pull") != bool(arguments.program):
+        need = "needs its program, after --" if job["source"] == "pull" else "takes no program"
+        raise FitError(f"Job {job['id']} {need}.")
+    if job["ended_at"] is not None:
+        return await session.create(f"{_path(job['id'])}/refine", changes)
+    if changes and not arguments.flags.quiet:
+        say("The job has not ended, so it keeps its own request. To change that, --cancel it.")
+    return str(job["id"])
+
+
+async def _follow(session: Session, job: Job, puller: Puller | None, quiet: bool) -> Job:
+    """The job once it has ended."""
+    progress = None if quiet else Progress(job)
+    pulling = asyncio.create_task(puller.run()) if puller and not job["ended_at"] else None
+    try:
+        while job["ended_at"] is None:
+            job = await session.get(_path(job["id"]), wait=_LOOK_SECONDS)
+            if pulling and pulling.done():
+                pulling.result()
+            if progress:
+                progress.show(job)
+        return job
+    finally:
+        if progress:
+            progress.close()
+        if pulling and pulling.cancel():
+            await asyncio.wait([pulling])
+
+
+async def _leave(session: Session, job: Job, puller: Puller | None, error: str | None) -> None:
+    """Leave a job that has not ended. A pull job stays open, since others may be answering it."""
+    session.is_patient, interim = False, None
+    with suppress(FitError, TimeoutError):
+        async with asyncio.timeout(_FAREWELL_SECONDS):
+            if puller:
+                await puller.give_back(error)
+            elif error is None:
+                await session.call("POST", f"{_path(job['id'])}/cancel")
+            interim = await session.get(f"{_path(job['id'])}/interim")
+    if error is None:
+        answer = f"The answer so far:\n{summary_text(interim)}\n" if interim else ""
+        say(f"Interrupted. {answer}{_how_to_go_on(job)}")
+
+
+async def _deliver(arguments: Arguments, session: Session, job: Job) -> int:
+    flags, path = arguments.flags, _path(job["id"])
+    if "summary" in job:
+        result = (await session.call("GET", f"{path}/result")).text if flags.json else None
+        print(result or summary_text(job["summary"]), flush=True)
+        if flags.draws:
+            _write(flags.draws, (await session.call("GET", f"{path}/draws.csv")).content, job)
+    if flags.report:
+        page = await session.call("GET", f"{path}/report", params={"standalone": "true"})
+        _write(flags.report, page.content, job)
+    if "summary" not in job:
+        why = f"failed. {job['error']['detail']}" if "error" in job else "was cancelled."
+        raise FitError(f"The job {why}\n{_how_to_go_on(job)}")
+    if job["converged"]:
+        return 0
+    say(f"Job {job['id']} did not converge. --resume {job['id']} takes a larger budget.")
+    return _NOT_CONVERGED
+
+
+def _write(file: Path, content: bytes, job: Job) -> None:
+    try:
+        file.write_bytes(content)
+    except OSError as error:
+        raise FitError(
+            f"Cannot write {file}: {error.strerror}. The result is kept: ask for it again with "
+            f"`marginald fit --resume {job['id']}`."
+        ) from error
+
+
+def _how_to_go_on(job: Job) -> str:
+    return f"Its evaluations are kept. To go on, repeat the command with --resume {job['id']}"
+
+
+def _path(job_id: str) -> str:
+    return f"/v1/jobs/{quote(job_id.strip(), safe='')}"

@@ -1,0 +1,169 @@
+"""`marginald fit`, with real programs."""
+
+import json
+import os
+import re
+import signal
+import subprocess
+
+import pytest
+
+from tests.support.callback import worst_error
+from tests.support.service import MARGINALD, ROOT, environment, free_port, is_alive, until
+
+# Standard normal about 1. It leaves its process id in `runs`, and stalls if `stall` exists.
+NORMAL = """#!/bin/sh
+echo $$ >> runs
+[ -e stall ] && { sleep 600 & echo $! >> sleepers; wait; }
+awk -v x="$1" 'BEGIN { print "a log line"; printf "%.17g\\r\\n\\n", -(x - 1)^2 / 2 }'
+"""
+QUICK = ["--seed", "1", "--tolerance", "0.05"]
+
+
+@pytest.fixture
+def fit(service, tmp_path):
+    (tmp_path / "normal").write_text(NORMAL)
+    (tmp_path / "normal").chmod(0o755)
+
+    def start(*words, **variables):
+        variables = environment(**{"MARGINALD_URL": service.url} | variables)
+        pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+        return subprocess.Popen([*MARGINALD, "fit", *words], cwd=tmp_path, env=variables, **pipes)
+
+    def run(*words, **variables):
+        command = start(*words, **variables)
+        printed, errors = command.communicate(timeout=200)
+        assert "Traceback" not in errors
+        return command.returncode, printed, errors
+
+    run.start = start
+    return run
+
+
+def ids_in(file):
+    return [int(word) for word in file.read_text().split()] if file.exists() else []
+
+
+def job_in(errors):
+    return re.match(r"Job (\w+):", errors)[1]
+
+
+def test_the_manual_runs_as_written(service, tmp_path):
+    blocks = re.findall(r"```bash\n(.*?)```", (ROOT / "docs/shell.md").read_text(), re.S)
+    variables = environment(MARGINALD_URL=service.url)
+    done = subprocess.run(
+        ["sh", "-ec", "".join(blocks)], cwd=tmp_path, env=variables, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    rows = {words[0]: words[1:] for words in map(str.split, done.stdout.splitlines()) if words}
+    assert list(map(float, rows["rate"][:2] + rows["z"][:2])) == pytest.approx(
+        [2, 1, 1, 1], abs=0.03
+    )
+    assert {"intercept", "dose", "site[south]"} <= rows.keys()
+    page = (tmp_path / "report.html").read_text()
+    assert "Converged" in page
+    assert "<a " not in page
+
+
+def test_json_alone_is_printed_and_no_word_meets_a_shell(fit, tmp_path):
+    script = """BEGIN {
+        if (ARGV[3] != "$(touch hacked); {y} *" || ARGV[4] != "--fixed=5") exit 9
+        printf "{\\"log_density\\": %.17g, \\"derived\\": {\\"twice\\": %.17g}}\\n",
+            -(ARGV[1] - 3)^2 / 8 + 3 * log(ARGV[2]) - 2 * ARGV[2], 2 * ARGV[1] }"""
+    (tmp_path / "request.json").write_text('{"parameters": ["mu", "rate"]}', encoding="utf-16")
+    words = ["--request", "request.json", "-p", "rate:0:", "-p", "n:5:5", "-j", "3", "--json"]
+    program = ["awk", script, "{mu}", "{rate}", "$(touch hacked); {y} *", "--fixed={n}"]
+    status, printed, errors = fit(*words, *QUICK, "--draws", "draws.csv", "--", *program)
+    assert status == 0, errors
+    result = json.loads(printed)
+    assert result["derived"].pop()["mean"] == pytest.approx(6, abs=0.3)
+    assert worst_error(result) < 0.05
+    assert (tmp_path / "draws.csv").read_text().startswith("mu,rate,twice")
+    assert not (tmp_path / "hacked").exists()
+
+
+@pytest.mark.parametrize(("number", "status"), [(signal.SIGINT, 130), (signal.SIGTERM, 143)])
+def test_runs_overlap_and_end_with_the_command(fit, service, tmp_path, number, status):
+    words = ["-p", "x:-4:6", "--jobs", "3", "--request", "box.json"]
+    (tmp_path / "stall").touch()
+    (tmp_path / "box.json").write_text('{"method": {"name": "box", "support": "bounds"}}')
+    command = fit.start(*words, "--", "./normal")
+    until(lambda: len(ids_in(tmp_path / "sleepers")) >= 3)
+    command.send_signal(number)
+    errors = command.communicate(timeout=60)[1]
+    assert command.returncode == status
+    assert len(ids_in(tmp_path / "runs")) == 3
+    started = ids_in(tmp_path / "runs") + ids_in(tmp_path / "sleepers")
+    assert until(lambda: not any(map(is_alive, started)))
+    assert f"--resume {job_in(errors)}" in errors
+    assert fit("--cancel", job_in(errors))[0] == 0
+    assert service.job(job_in(errors))["status"] == "cancelled"
+
+
+def test_a_timeout_fails_the_job_which_goes_on_once_mended(fit, tmp_path):
+    words = ["-p", "x", "--on-error", "fail", *QUICK]
+    (tmp_path / "stall").touch()
+    status, printed, errors = fit(*words, "--timeout", "0.5", "--", "./normal", "{x}")
+    assert (status, printed) == (1, "")
+    assert "took longer than the --timeout of 0.5 s" in errors
+    assert until(lambda: not any(map(is_alive, ids_in(tmp_path / "sleepers"))))
+    (tmp_path / "stall").unlink()
+    status, printed, errors = fit(*words, "--resume", job_in(errors), "--", "./normal", "{x}")
+    assert status == 0, errors
+    assert float(printed.splitlines()[1].split()[1]) == pytest.approx(1, abs=0.1)
+    assert fit("--resume", job_in(errors))[:2] == (0, printed)
+
+
+def test_a_result_that_has_not_converged_is_not_a_success(fit):
+    words = ["eight-schools", "--seed", "1", "--tolerance", "1e-5", "--max-evaluations", "400"]
+    status, printed, _ = fit(*words, "-p", "mu:4:4")
+    assert status == 3
+    assert "mu is fixed at 4.0" in printed
+    assert "Not converged" in printed
+
+
+def test_with_no_url_it_starts_a_service_and_restarts_it(fit, tmp_path):
+    local = {"MARGINALD_URL": "", "MARGINALD_PORT": "0", "MARGINALD_WORKERS": "1"}
+    local["MARGINALD_DATA_DIR"] = str(tmp_path / "data")
+    stop = [*MARGINALD, "local", "--stop"]
+    (tmp_path / "stall").touch()
+    command = fit.start("-p", "x", *QUICK, "--", "./normal", **local)
+    try:
+        (sleeper,) = until(lambda: ids_in(tmp_path / "sleepers"))
+        subprocess.run(stop, env=environment(**local), check=True)
+        (tmp_path / "stall").unlink()
+        os.kill(sleeper, signal.SIGTERM)
+        assert "Converged" in command.communicate(timeout=200)[0]
+    finally:
+        command.kill()
+        subprocess.run(stop, env=environment(**local), check=True)
+
+
+@pytest.mark.parametrize(
+    ("words", "status", "said"),
+    [
+        ("-p rate:0 -- ./normal", 2, "with both colons"),
+        ("-p x ./normal {x}", 2, "Put -- before a program"),
+        ("-p x -- normal", 1, "Write ./normal"),
+        ("-p x -p y -- ./normal {x} {z}", 1, "lack {y}"),
+        ("-p x:2:1 -- ./normal", 1, "Swap them"),
+        ("-p x --report absent/report.html -- ./normal", 2, "a folder that exists"),
+        ('-p x -- awk BEGIN{print"broken">"/dev/stderr";exit(4)}', 1, "status 4: broken"),
+        ("glm absent.csv", 1, "Cannot read absent.csv"),
+        ("glm normal --famly normal", 2, "--famly"),
+        ("gml", 1, "'glm'"),
+    ],
+)
+def test_a_slip_is_named(fit, words, status, said):
+    done = fit(*words.split())
+    assert done[:2] == (status, "")
+    assert said in done[2]
+
+
+def test_a_url_that_is_down_is_not_replaced(fit, tmp_path):
+    url, folder = f"127.0.0.1:{free_port()}", tmp_path / "data"
+    variables = {"MARGINALD_DATA_DIR": str(folder), "MARGINALD_PORT": "0"}
+    status, _, errors = fit("eight-schools", "--url", f"http://me:secret@{url}", **variables)
+    assert status == 1
+    assert f"http://{url} does not answer" in errors
+    assert not folder.exists()

@@ -1,0 +1,45 @@
+"""The geometry of the report's plots, against known answers."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from matplotlib.path import Path
+
+from marginald_service.report.axes import Scale
+from marginald_service.report.triangle import CONTOUR_MASSES, contours
+
+
+def share_within(loops, points):
+    return np.mean(sum(Path(loop).contains_points(points) for loop in loops) % 2)
+
+
+@pytest.mark.parametrize(
+    "shape",
+    [
+        lambda z: 0.5 + z / 7,
+        lambda z: 0.5 + z @ [[1, 0.99], [0, 0.14]] / 7,
+        lambda z: np.abs(z) / 4,
+        lambda z: 0.5 + 0.3 * np.sign(z[:, :1]) + z[::-1] / 25,
+    ],
+    ids=["round", "ridge", "in a corner", "two modes"],
+)
+def test_contours_hold_their_share_of_fresh_draws(shape):
+    draws, fresh = map(shape, np.random.default_rng(1).normal(size=(2, 4000, 2)))
+    shares = [share_within(loops, fresh) for loops in contours(draws)]
+    assert shares == pytest.approx(CONTOUR_MASSES, abs=0.03)
+
+
+@given(st.floats(-1e6, 1e6), st.floats(-12, 6), st.integers(-200, 200))
+def test_an_axis_has_a_few_ticks_that_differ(offset, log_span, power):
+    span = 10 ** (log_span + power)
+    ticks = Scale(offset * span, (offset + 1) * span, 0, 100).ticks()
+    assert 2 <= len({tick.label for tick in ticks}) == len(ticks) <= 7
+    assert all(-1 <= tick.at <= 101 for tick in ticks)
+
+
+def test_an_unrolled_angle_is_labelled_within_its_bounds():
+    ticks = Scale(310, 410, 0, 100, circle=(0, 360)).ticks()
+    assert [(tick.at, tick.label) for tick in ticks] == [
+        *((10, "320"), (30, "340"), (50, "360"), (70, "20"), (90, "40"))
+    ]
