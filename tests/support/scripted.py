@@ -97,5 +97,5 @@ class Bench:
     def run(self, request, method, **settings):
         return self.attempt(self.service.submit(request), method, **settings)
 
-    def refine(self, job, method, **changes):
+    def refine(self, job, method, /, **changes):
         return self.attempt(self.service.refine(job["id"], **changes), method)

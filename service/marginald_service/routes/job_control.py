@@ -6,6 +6,7 @@ from contextlib import suppress
 from typing import Annotated
 
 from fastapi import APIRouter, Body, Header, Query, Request, Response
+from starlette.concurrency import run_in_threadpool
 
 from marginald_service.admission import admitted, refined
 from marginald_service.body import JsonRoute
@@ -21,6 +22,7 @@ from marginald_service.context import (
     problems,
 )
 from marginald_service.refusals import ProblemError
+from marginald_service.search_reuse import search_to_reuse
 from marginald_service.security import Owner
 from marginald_worker.contract.fields import RequestModel
 from marginald_worker.contract.job import Job
@@ -118,9 +120,12 @@ async def refine_job(
     before = await service.store.request(job_id, owner)
     request = await refined(before, changes, service)
     digests = _digests(idempotency_key, changes, job_id)
-    submission = Submission(
-        request, old.model, job_id, digests, request.parameters != before.parameters
+    reused = await service.store.searched(job_id, owner)
+    searched = await run_in_threadpool(
+        search_to_reuse, before, bool(old.converged), reused, request
     )
+    new_parameters = request.parameters != before.parameters
+    submission = Submission(request, old.model, job_id, digests, new_parameters, searched)
     return await _submit(submission, http, service, owner, wait)
 
 

@@ -157,3 +157,49 @@ def test_what_a_request_declares_reaches_the_method_and_the_result(bench, callba
     for other in ({"name": "rate"}, {"name": "rate", "prior": "loguniform"}):
         assert bench.refine(job, method, parameters=[other])["summary"]["priors_proper"] is False
         assert list(method.problem.prior_quantiles) == [1]
+
+
+def with_prior(sd, mean=0, **more):
+    return [{"name": "x", "prior": {"family": "normal", "mean": mean, "sd": sd}} | more]
+
+
+@pytest.mark.parametrize(
+    ("changes", "reused"),
+    [
+        ({"parameters": with_prior(2, lower=-50)}, True),
+        ({"parameters": with_prior(0.1, lower=0)}, True),
+        ({"parameters": with_prior(1)}, False),
+        ({"parameters": with_prior(10, lower=-50)}, False),
+        ({"parameters": with_prior(1, mean=5, lower=-50)}, False),
+        ({"parameters": [{"name": "x", "lower": -50}]}, False),
+        ({"parameters": [{"name": "y", "lower": 1, "upper": 1}]}, False),
+        ({"parameters": with_prior(2, lower=-50), "method": {"starts": 50}}, False),
+        ({"tolerance": 0.005}, False),
+    ],
+)
+def test_a_search_for_modes_serves_only_for_ground_that_it_covered(
+    bench, callback, changes, reused
+):
+    first = bench.run(callback.request(parameters=[*with_prior(1, lower=-50), "y"]), Rounds())
+    assert not bench.claim.searched_before
+    bench.refine(first, Rounds(), **changes)
+    assert bench.claim.searched_before == reused
+
+
+def test_a_chain_of_refinements_is_held_to_the_first_search(bench, callback):
+    def die(problem):
+        raise Death
+
+    first = bench.run(callback.request(parameters=with_prior(1)), Rounds())
+    second = bench.attempt(bench.refine(first, die, parameters=with_prior(2))["id"], Rounds())
+    assert bench.claim.searched_before
+    for changes, reused in [({"tolerance": 0.005}, True), ({"parameters": with_prior(4)}, False)]:
+        bench.refine(second, Rounds(), **changes)
+        assert bench.claim.searched_before == reused
+
+
+@pytest.mark.parametrize("fields", [{"method": {"modes": "one"}}, {"max_seconds": 1e-6}])
+def test_a_search_that_was_skipped_or_cut_short_serves_no_other_job(bench, callback, fields):
+    first = bench.run(callback.request(parameters=with_prior(1), **fields), Rounds([0.1]))
+    bench.refine(first, Rounds(), parameters=with_prior(2))
+    assert not bench.claim.searched_before

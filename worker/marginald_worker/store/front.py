@@ -8,8 +8,10 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+from pydantic import TypeAdapter
 
 from marginald_worker.contract.job import Delivery, Job
+from marginald_worker.contract.parameters import Parameter
 from marginald_worker.contract.request import JobRequest, ModelRequest
 from marginald_worker.contract.result import Summary
 from marginald_worker.inference.estimate import Table
@@ -19,13 +21,15 @@ from marginald_worker.store.connection import AsyncConnection
 from marginald_worker.store.script import NEWS_FOR_CLIENTS, Argument, milliseconds
 
 _FIELDS_AT_ONCE = 500
+_PARAMETERS = TypeAdapter(list[Parameter])
 
 
 @dataclass(frozen=True)
 class Submission:
     """`model` is the name that the request gave. `idempotency` holds digests of a key and body.
 
-    `new_parameters` says that they differ from those of the job that this one refines.
+    `new_parameters` says that they differ from those of the job that this one refines. `searched`
+    holds the parameters of an earlier job whose search for modes serves for this one too.
     """
 
     request: JobRequest
@@ -33,6 +37,7 @@ class Submission:
     refines: str = ""
     idempotency: tuple[str, str] = ("", "")
     new_parameters: bool = False
+    searched: list[Parameter] | None = None
 
 
 class Wish(NamedTuple):
@@ -88,6 +93,7 @@ class Front:
             "request": request.model_copy(update={"earlier_evaluations": None}).stored(),
             "parameters": json.dumps(names),
             "new_parameters": int(submission.new_parameters) or None,
+            "searched": submission.searched and _PARAMETERS.dump_json(submission.searched),
             "source": "model" if submission.model else "pull" if request.pull else "callback",
             "model": submission.model,
             "seed": request.seed,
@@ -104,6 +110,11 @@ class Front:
 
     async def request(self, job_id: str, owner: str) -> JobRequest:
         return JobRequest.restore((await self._call("fields", job_id, owner, "request"))[0])
+
+    async def searched(self, job_id: str, owner: str) -> list[Parameter] | None:
+        """As in the job's `Submission`."""
+        (stored,) = await self._call("fields", job_id, owner, "searched")
+        return _PARAMETERS.validate_json(stored) if stored else None
 
     async def jobs(
         self, owner: str, before: int | None, limit: int

@@ -15,6 +15,7 @@ class Claim:
     """`attempt` counts the job's starts, and `lost` the workers lost in a row with no progress.
 
     The store takes a worker's calls only while its `fence` is the job's newest.
+    `searched_before` says that a job which this one refines has sought the modes for it.
     """
 
     job_id: str
@@ -23,6 +24,7 @@ class Claim:
     lost: int
     seconds_run: float
     request: bytes
+    searched_before: bool
 
 
 @dataclass(frozen=True)
@@ -47,8 +49,8 @@ class Queue:
         """The next job; with `take_over`, first any whose worker has gone silent."""
         if not (found := self.call("claim", self._lease, int(take_over))):
             return None
-        job_id, fence, attempt, lost, run, request = found
-        return Claim(job_id.decode(), fence, attempt, lost, run / 1000, request)
+        job_id, fence, attempt, lost, run, request, searched = found
+        return Claim(job_id.decode(), fence, attempt, lost, run / 1000, request, bool(searched))
 
     def beat(self, claims: Sequence[Claim]) -> tuple[list[bool], bool]:
         """Renew the leases. Tells whether each still holds, and whether other jobs wait."""
