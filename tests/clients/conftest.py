@@ -6,16 +6,22 @@ from tests.support.service import ROOT, environment
 
 
 @pytest.fixture(scope="session")
-def run_r(service, tmp_path_factory):
+def r_library(tmp_path_factory):
+    """The variables with which R finds the installed package."""
+    variables = {"R_LIBS": str(tmp_path_factory.mktemp("library"))}
+    install = ["R", "CMD", "INSTALL", ROOT / "clients/r"]
+    subprocess.run(install, check=True, env=environment(**variables), capture_output=True)
+    return variables
+
+
+@pytest.fixture
+def run_r(service, r_library, tmp_path):
     """Runs R code with the package installed, and gives what it prints."""
-    library = tmp_path_factory.mktemp("library")
-    variables = environment(MARGINALD_URL=service.url, R_LIBS=str(library))
-    options = {"env": variables, "cwd": library, "capture_output": True, "text": True}
-    subprocess.run(["R", "CMD", "INSTALL", ROOT / "clients/r"], check=True, **options)
 
     def run(code):
-        (library / "script.R").write_text(code)
-        done = subprocess.run(["Rscript", "script.R"], **options)
+        (tmp_path / "script.R").write_text(code)
+        options = {"env": environment(MARGINALD_URL=service.url, **r_library), "cwd": tmp_path}
+        done = subprocess.run(["Rscript", "script.R"], capture_output=True, text=True, **options)
         assert done.returncode == 0, done.stderr
         return done.stdout
 

@@ -47,7 +47,8 @@ def test_the_package_passes_its_checks_against_the_live_service(service, tmp_pat
     options = {"cwd": tmp_path, "env": variables, "capture_output": True, "text": True}
     subprocess.run(["R", "CMD", "build", ROOT / "clients/r"], check=True, **options)
     done = subprocess.run(
-        ["R", "CMD", "check", "--no-manual", *tmp_path.glob("*.tar.gz")], **options
+        ["R", "CMD", "check", "--no-manual", "--run-donttest", *tmp_path.glob("*.tar.gz")],
+        **options,
     )
     assert "Status: OK" in done.stdout, done.stdout + done.stderr
     assert "unable to access" not in done.stdout + done.stderr

@@ -1,4 +1,38 @@
-# A job's result, and its methods.
+# A job's result, as a value that needs no service.
+
+# `causes` are the errors of the user's function, if it ran here.
+fetch_fit <- function(service, id, causes = NULL) {
+  result <- tryCatch(call_json(service, "GET", job_path(id, "/result")), marginald_no_result = function(error) {
+    error$job_id <- id
+    problem <- get_job(service, id)[["error"]]
+    stop(if (is.null(problem)) error else job_failure(problem, id, causes))
+  })
+  fit <- new_fit(id, result, service)
+  fit$draws$values <- fetch_draws(service, fit)
+  # The numbers are worth having without it.
+  fit$report <- tryCatch(fetch_report(service, id), marginald_error = function(error) NULL)
+  if (!fit$converged) {
+    reasons <- paste(fit$warnings$message[fit$warnings$blocking], collapse = " ")
+    warning(warningCondition(paste("Not converged.", reasons), class = "marginald_not_converged"))
+  }
+  fit
+}
+
+job_failure <- function(problem, id, causes) {
+  point <- unlist(problem[["point"]])
+  if (is.null(causes) || problem$code != "model_error") {
+    return(marginald_error(problem$code, problem$detail, point = point, job_id = id))
+  }
+  detail <- sprintf('%s\nOnce it is mended, resume_job("%s", fn) goes on.', problem$detail, id)
+  marginald_error("function_error", detail, point = point, job_id = id, parent = causes[[point_key(point)]])
+}
+
+fetch_draws <- function(service, fit) {
+  text <- call_service(service, "GET", job_path(fit$id, "/draws.csv"))
+  stats::setNames(read_table(text = text, colClasses = "numeric"), fit$draws$names)
+}
+
+fetch_report <- function(service, id) call_service(service, "GET", job_path(id, "/report?standalone=true"))
 
 new_fit <- function(id, result, service) {
   all <- c(result$marginals, result$derived, result$latents)
@@ -7,13 +41,20 @@ new_fit <- function(id, result, service) {
   colnames(quantiles) <- paste0("q", 100 * as.numeric(colnames(quantiles)))
   by_name <- function(f) stats::setNames(lapply(all, f), names)
   parameters <- unlist(result$correlation$names)
+  # A URL may carry a password.
+  url <- sub("://[^/]*@", "://", service$url)
+  report_url <- paste0(url, job_path(id, "/report"))
+  if (!is.null(service$api_key)) session$keys[report_url] <- list(service$api_key)
   structure(list(
     id = id,
     converged = result$converged,
     cdf_error = pluck(list(result), "cdf_error"),
     evaluations = result$evaluations,
+    reused_evaluations = result$reused_evaluations,
     seed = result$seed,
     log_evidence = result$log_evidence$value,
+    log_evidence_error = pluck(list(result$log_evidence), "error"),
+    priors_proper = result$priors_proper %||% NA,
     summary = data.frame(
       variable = names, mean = pluck(all, "mean"), sd = pluck(all, "sd"), quantiles,
       mode = pluck(all, "mode"), cdf_error = pluck(all, "cdf_error")
@@ -22,6 +63,8 @@ new_fit <- function(id, result, service) {
     cdfs = by_name(function(each) cbind(x = unlist(each$x), y = unlist(each$cdf))),
     hdi = by_name(function(each) matrix(unlist(each$hdi), ncol = 2, byrow = TRUE)),
     mode = unlist(result$mode),
+    fixed = unlist(result$fixed),
+    periodic = as.character(result$periodic),
     correlation = matrix(unlist(result$correlation$matrix), length(parameters), dimnames = list(parameters, parameters)),
     warnings = data.frame(
       code = pluck(result$warnings, "code", ""),
@@ -30,57 +73,31 @@ new_fit <- function(id, result, service) {
     ),
     draws = list(names = unlist(result$draws$names), effective = result$draws$effective),
     method = result$method,
-    report_url = sprintf("%s/v1/jobs/%s/report", service$url, id),
-    service = service
+    report_url = report_url,
+    service = list(url = url, is_local = service$is_local)
   ), class = "marginald_fit")
-}
-
-pluck <- function(records, field, missing = NA_real_) {
-  vapply(records, function(record) if (is.null(record[[field]])) missing else record[[field]], missing)
 }
 
 marginal <- function(fit, name) {
   if (!name %in% names(fit$marginals)) {
-    stop(sprintf("There is no marginal '%s'. summary(fit) lists them.", name), call. = FALSE)
+    why <- if (name %in% names(fit$fixed)) "It is fixed." else "summary(fit) lists them."
+    stop(sprintf("There is no marginal '%s'. %s", name, why), call. = FALSE)
   }
   fit$marginals[[name]]
 }
 
 draws <- function(fit) {
-  text <- text_of(call_service(fit$service, "GET", sprintf("/v1/jobs/%s/draws.csv", fit$id)))
-  # The file's own header guards names against spreadsheets.
-  table <- stats::setNames(utils::read.csv(text = text, check.names = FALSE), fit$draws$names)
-  structure(table, effective = fit$draws$effective)
+  structure(fit$draws$values %||% fetch_draws(old_service(fit, "draws"), fit), effective = fit$draws$effective)
 }
 
-as_draws.marginald_fit <- function(x, ...) posterior::as_draws_df(draws(x))
-
-summary.marginald_fit <- function(object, ...) object$summary
-
-print.marginald_fit <- function(x, digits = 4, ...) {
-  verdict <- if (x$converged) "Converged" else "Not converged"
-  cat(sprintf("%s after %s evaluations (job %s)\n", verdict, format(x$evaluations, big.mark = ","), x$id))
-  shown <- utils::head(x$summary[setdiff(names(x$summary), c("q25", "q75"))], 50)
-  shown$cdf_error <- signif(shown$cdf_error, 2)
-  print(shown, digits = digits, row.names = FALSE, ...)
-  if (nrow(x$summary) > 50) cat(sprintf("... and %d more\n", nrow(x$summary) - 50))
-  writeLines(strwrap(sprintf("%s: %s", x$warnings$code, x$warnings$message), exdent = 2))
-  invisible(x)
+save_report <- function(fit, file) {
+  writeBin(charToRaw(fit[["report"]] %||% fetch_report(old_service(fit, "report"), fit$id)), file)
+  invisible(file)
 }
 
-plot.marginald_fit <- function(x, variables = utils::head(names(x$marginals), 16), ...) {
-  old <- graphics::par(mfrow = rev(grDevices::n2mfrow(length(variables))), mar = c(2.5, 1, 2, 1))
-  on.exit(graphics::par(old))
-  for (name in variables) {
-    table <- marginal(x, name)
-    table <- table[abs(x$cdfs[[name]][, "y"] - 0.5) < 0.499, , drop = FALSE]
-    graphics::plot(table, type = "l", main = name, xlab = "", ylab = "", yaxt = "n", bty = "n", ylim = c(0, max(table[, "y"])), ...)
-    for (row in seq_len(nrow(x$hdi[[name]]))) {
-      piece <- x$hdi[[name]][row, ]
-      inside <- table[table[, "x"] >= piece[1] & table[, "x"] <= piece[2], , drop = FALSE]
-      ends <- inside[c(1, nrow(inside))[nrow(inside) > 0], "x"]
-      graphics::polygon(c(ends[1], inside[, "x"], ends[2]), c(0, inside[, "y"], 0), col = "#1f5fa833", border = NA)
-    }
-  }
-  invisible(x)
+# A fit that release 0.1.0 saved holds a connection in place of its draws and report.
+old_service <- function(fit, what) {
+  if (is.environment(fit$service)) return(service_of(fit, NULL, NULL))
+  detail <- sprintf("This fit holds no %s. Once its job has succeeded, fetch_job() gives a whole one.", what)
+  stop(marginald_error("no_result", detail, job_id = fit$id))
 }

@@ -1,68 +1,147 @@
-# Evaluate the user's function for a pull job.
+# Claim a pull job's batches and answer them, until the job ends.
+#
+# Each worker of the engine gets a batch of its own, and another as soon as it has answered, so a
+# slow point holds up only its own worker.
 
-answer_batches <- function(service, id, fn, vectorised, on_answer) {
-  batches <- sprintf("/v1/jobs/%s/batches", id)
-  claim <- sprintf("wait=%d", long_poll_seconds)
-  response <- NULL
+# How often leases are renewed and a cancel is noticed.
+tick_seconds <- 1
+most_causes <- 1000
+
+# Returns the function's latest errors, by point_key().
+answer_batches <- function(service, id, engine, on_progress) {
+  state <- list2env(list(
+    service = service, id = id, engine = engine,
+    held = list(), # batches by id, with the answers that they have so far
+    waiting = list(), running = list(), # tasks by key: some rows of a batch
+    causes = list()
+  ))
+  tryCatch(
+    withCallingHandlers(keep_busy(state, on_progress), interrupt = function(condition) {
+      service$is_hurried <- TRUE
+      save_finished(state)
+    }),
+    marginald_job_ended = function(error) NULL,
+    error = function(error) give_up(state, error)
+  )
+  state$causes
+}
+
+keep_busy <- function(state, on_progress) {
+  ticked <- now()
+  may_claim <- TRUE
   repeat {
-    response <- tryCatch(
-      if (is.null(response) || httr2::resp_status(response) == 204) {
-        call_service(service, "POST", paste0(batches, "?", claim))
-      } else {
-        batch <- from_json(response)
-        path <- paste0(batches, "/", batch$batch_id)
-        answer <- tryCatch(evaluate_batch(batch, fn, vectorised), marginald_function_error = function(error) {
-          try(call_service(service, "DELETE", path), silent = TRUE)
-          stop(error)
-        })
-        on_answer()
-        call_service(service, "PUT", paste0(path, "?next=true&", claim), answer)
-      },
-      marginald_job_ended = function(error) FALSE,
-      marginald_batch_already_answered = function(error) NULL,
-      marginald_batch_not_found = function(error) NULL
-    )
-    if (isFALSE(response)) return(invisible())
+    if (now() - ticked >= tick_seconds) {
+      ticked <- now()
+      may_claim <- TRUE
+      if (length(state$held) && !has_room(state)) call_batches(state, "POST", claim_query(state), "&max_points=0")
+    }
+    start_tasks(state)
+    while (has_room(state) && (may_claim || !length(state$held))) {
+      may_claim <- hold(state, call_batches(state, "POST", claim_query(state)))
+      on_progress()
+    }
+    if (length(state$running)) take_answers(state, state$engine$collect(tick_seconds))
+    for (batch_id in finished_batches(state)) may_claim <- send_answers(state, batch_id)
+    on_progress()
   }
 }
 
-evaluate_batch <- function(batch, fn, vectorised) {
+call_batches <- function(state, method, ..., body = NULL) {
+  call_json(state$service, method, job_path(state$id, "/batches", ...), body)
+}
+
+has_room <- function(state) length(state$waiting) + length(state$running) < state$engine$width()
+
+# The next round comes only after our answers, so we must not wait while we hold any batch.
+claim_query <- function(state, holding = names(state$held)) {
+  rest <- if (length(holding)) paste0("holding=", paste(holding, collapse = ",")) else "wait=1"
+  sprintf("?workers=%d&%s", max(1, state$engine$width()), rest)
+}
+
+# Begins to evaluate a batch. Returns whether there was a new one.
+hold <- function(state, batch) {
+  if (is.null(batch) || batch$batch_id %in% names(state$held)) return(FALSE)
   names <- unlist(batch$names)
   points <- matrix(as.double(unlist(batch$points)), ncol = length(names), byrow = TRUE, dimnames = list(NULL, names))
-  at_row <- function(row) {
-    point <- stats::setNames(points[row, ], names)
-    tryCatch(
-      checked(fn(if (vectorised) points[row, , drop = FALSE] else point), 1),
-      error = function(error) function_failed(error, point, batch$job_id)
-    )
-  }
-  if (!vectorised) {
-    answers <- lapply(seq_len(nrow(points)), at_row)
-    return(if (any(vapply(answers, is.list, NA))) answers else list(log_density = I(unlist(answers))))
-  }
-  tryCatch(checked(fn(points), nrow(points)), error = function(error) {
-    lapply(seq_len(nrow(points)), at_row) # finds the point, if one is to blame
-    function_failed(error, NULL, batch$job_id)
-  })
+  vectors <- if (is.list(batch$context)) unlist(batch$context[["vector_parameters"]])
+  state$held[[batch$batch_id]] <- list(
+    points = points, columns = columns_of(names, vectors), answers = list(), unanswered = nrow(points)
+  )
+  state$waiting[[batch$batch_id]] <- list(batch_id = batch$batch_id, rows = seq_len(nrow(points)), is_retry = FALSE)
+  start_tasks(state)
+  TRUE
 }
 
-# Numbers, or a list of `log_density`, `derived` and `latents` as a callback gives them.
-checked <- function(value, n) {
-  log_density <- if (is.list(value)) value[["log_density"]] else value
-  if (length(log_density) != n || !(is.numeric(log_density) || all(is.na(log_density)))) {
-    stop(sprintf("it must return %d number(s), not %s of length %d", n, class(log_density)[1], length(log_density)))
+start_tasks <- function(state) {
+  if (!state$engine$width()) stop("Every node of the cluster was lost.", call. = FALSE)
+  while (length(state$waiting) && length(state$running) < state$engine$width()) {
+    key <- names(state$waiting)[1]
+    task <- state$running[[key]] <- state$waiting[[key]]
+    state$waiting[[key]] <- NULL
+    batch <- state$held[[task$batch_id]]
+    state$engine$start(key, batch$points[task$rows, , drop = FALSE], batch$columns)
   }
-  if (!is.list(value)) return(as.double(value))
-  value$log_density <- as.double(log_density)
-  if (is.matrix(value$derived)) value$derived <- as.data.frame(value$derived)
-  if (!is.null(value$derived)) value$derived <- as.list(value$derived)
-  if (!is.null(value$latents)) value$latents <- lapply(value$latents, as.list)
-  value
 }
 
-function_failed <- function(error, point, id) {
-  place <- if (is.null(point)) "on a batch" else paste("at", paste(names(point), "=", signif(point, 9), collapse = ", "))
-  fail("function_error", sprintf(
-    'The function failed %s: %s\nMend it, and go on with resume_job("%s", fn).', place, conditionMessage(error), id
-  ), point = point, job_id = id, parent = error)
+# A lost task is run once more, a point at a time. That finds the point to blame, if there is one.
+take_answers <- function(state, ended) {
+  for (key in names(ended)) {
+    task <- state$running[[key]]
+    state$running[[key]] <- NULL
+    answers <- ended[[key]]
+    if (is.character(answers) && !task$is_retry) {
+      for (row in task$rows) {
+        state$waiting[[paste(key, row)]] <- list(batch_id = task$batch_id, rows = row, is_retry = TRUE)
+      }
+      next
+    }
+    if (is.character(answers)) answers <- list(simpleError(answers))
+    batch <- state$held[[task$batch_id]]
+    batch$answers[task$rows[seq_along(answers)]] <- answers
+    batch$unanswered <- batch$unanswered - length(task$rows)
+    state$held[[task$batch_id]] <- batch
+  }
+}
+
+finished_batches <- function(state) names(Filter(function(batch) !batch$unanswered, state$held))
+
+failed_rows <- function(batch) which(vapply(batch$answers, inherits, NA, "error"))
+
+point_key <- function(point) paste(sprintf("%.17g", as.double(point)), collapse = " ")
+
+# Sends a batch's answers, and begins the next batch. Returns whether there may be more.
+send_answers <- function(state, batch_id) {
+  batch <- state$held[[batch_id]]
+  for (row in failed_rows(batch)) state$causes[[point_key(batch$points[row, ])]] <- batch$answers[[row]]
+  state$causes <- utils::tail(state$causes, most_causes)
+  query <- if (has_room(state)) paste0(claim_query(state, setdiff(names(state$held), batch_id)), "&next=true")
+  following <- tryCatch(
+    call_batches(state, "PUT", "/", batch_id, query, body = as_reply(batch$answers)),
+    marginald_batch_already_answered = function(error) NULL,
+    marginald_batch_not_found = function(error) NULL
+  )
+  state$held[[batch_id]] <- NULL
+  hold(state, following)
+}
+
+# Sends the answers that are in hand. Errors are left out, since stopping may have caused them.
+save_finished <- function(state) {
+  try(take_answers(state, state$engine$collect(0)), silent = TRUE)
+  for (batch_id in finished_batches(state)) {
+    batch <- state$held[[batch_id]]
+    if (length(failed_rows(batch))) next
+    try(call_batches(state, "PUT", "/", batch_id, body = as_reply(batch$answers)), silent = TRUE)
+  }
+}
+
+# Leaves the job open for another client, with the reason on its page.
+give_up <- function(state, error) {
+  state$service$is_hurried <- TRUE
+  save_finished(state)
+  for (batch_id in names(state$held)) {
+    try(call_batches(state, "DELETE", "/", batch_id, "?error=", curl::curl_escape(error_text(error))), silent = TRUE)
+  }
+  code <- if (inherits(error, "marginald_error")) error$code else "function_error"
+  detail <- sprintf('%s\nThe job is kept, and resume_job("%s", fn) goes on with it.', conditionMessage(error), state$id)
+  stop(marginald_error(code, detail, job_id = state$id, parent = error))
 }

@@ -1,92 +1,139 @@
 # HTTP calls to the service, which ride out a restart.
 
-long_poll_seconds <- 20
+greeting_seconds <- 8
+request_seconds <- 60
+# A service that has answered before is waited for this long.
 patience_seconds <- 120
+silent_seconds <- 3
+# A local service that keeps stopping is started no more often than this in one call.
+most_starts <- 3
+
+# What this R session knows, and no fit may hold: API keys, and where the local service is.
+session <- new.env(parent = emptyenv())
 
 new_service <- function(url, api_key) {
-  if (is.null(url)) url <- Sys.getenv("MARGINALD_URL")
-  if (!nzchar(url)) url <- "http://127.0.0.1:8000"
-  if (!grepl("://", url, fixed = TRUE)) url <- paste0("http://", url)
+  url <- url %||% Sys.getenv("MARGINALD_URL")
   service <- new.env(parent = emptyenv())
-  service$url <- sub("/+$", "", url)
-  # A key from the environment is read for each call, so that a saved fit does not hold it.
+  service$is_local <- !nzchar(url)
   service$api_key <- api_key
   service$has_answered <- FALSE
+  if (service$is_local) {
+    service$url <- local_url()
+  } else {
+    service$url <- sub("/+$", "", if (grepl("://", url, fixed = TRUE)) url else paste0("http://", url))
+    # A real request may take long, so it cannot tell a hung service within seconds.
+    greeting <- http_request(paste0(service$url, "/healthz"), seconds = greeting_seconds)
+    if (inherits(greeting, "error")) stop(problem_of(service, greeting))
+  }
   service
 }
 
-fail <- function(code, detail, ...) {
-  stop(errorCondition(detail, code = code, ..., class = c(paste0("marginald_", code), "marginald_error")))
+# The service of a job, which is an id or a fit. A fit remembers where it came from.
+service_of <- function(job, url, api_key) {
+  if (!inherits(job, "marginald_fit") || !is.null(url)) return(new_service(url, api_key))
+  origin <- job$service
+  api_key <- api_key %||% session$keys[[job$report_url]] %||% origin$api_key
+  new_service(if (!isTRUE(origin$is_local)) origin$url, api_key)
 }
 
-# jsonlite stops at 15 digits, and a double needs 17.
-exact <- function(x) {
-  if (is.data.frame(x)) return(lapply(x, function(column) exact(I(column))))
-  if (is.list(x)) return(lapply(x, exact))
-  if (!is.double(x)) return(if (is.factor(x)) I(as.character(x)) else x)
-  text <- sprintf("%.17g", x)
-  text[!is.finite(x)] <- sprintf('"%s"', text[!is.finite(x)])
-  if (is.matrix(x)) text <- sprintf("[%s]", apply(matrix(text, nrow(x)), 1, paste, collapse = ","))
-  if (length(x) != 1 || inherits(x, "AsIs")) text <- sprintf("[%s]", paste(text, collapse = ","))
-  structure(text, class = "json")
+job_id <- function(job) {
+  id <- if (inherits(job, "marginald_fit")) job$id else job
+  if (!is.character(id) || length(id) != 1) stop("Give a fit, or one job's id as text.", call. = FALSE)
+  id
 }
 
-to_json <- function(body) {
-  if (!length(body)) return("{}")
-  json <- jsonlite::toJSON(exact(body), auto_unbox = TRUE, json_verbatim = TRUE, null = "null", na = "null")
-  enc2utf8(as.character(json))
+job_path <- function(id, ...) paste0("/v1/jobs/", curl::curl_escape(id), ...)
+
+marginald_error <- function(code, detail, ...) {
+  errorCondition(detail, code = code, ..., class = c(paste0("marginald_", code), "marginald_error"))
 }
 
-call_service <- function(service, method, path, body = NULL, headers = list()) {
-  request <- httr2::request(paste0(service$url, path)) |>
-    httr2::req_method(method) |>
-    httr2::req_timeout(3 * long_poll_seconds) |>
-    httr2::req_options(noproxy = "localhost,127.0.0.1,::1") |>
-    httr2::req_error(is_error = function(response) FALSE)
-  key <- if (is.null(service$api_key)) Sys.getenv("MARGINALD_API_KEY") else service$api_key
-  if (nzchar(key)) request <- httr2::req_auth_bearer_token(request, trimws(key))
-  if (length(headers)) request <- do.call(httr2::req_headers, c(list(request), headers))
-  if (!is.null(body)) request <- httr2::req_body_raw(request, charToRaw(to_json(body)), "application/json")
-  deadline <- Sys.time() + patience_seconds * service$has_answered
+# The text of a successful reply. Any other is raised as a `marginald_error`.
+call_service <- function(service, method, path, body = NULL, headers = NULL) {
+  key <- trimws(service$api_key %||% Sys.getenv("MARGINALD_API_KEY"))
+  headers <- c(headers, `Content-Type` = "application/json", Authorization = if (nzchar(key)) paste("Bearer", key))
+  content <- if (!is.null(body)) to_json(body)
+  began <- now()
+  starts <- 0
+  has_told <- FALSE
   repeat {
-    response <- tryCatch(httr2::req_perform(request), error = identity)
-    if (!inherits(response, "error") && httr2::resp_status(response) < 300) {
+    reply <- http_request(paste0(service$url, path), method, content, headers)
+    if (!inherits(reply, "error") && reply$status < 300) {
       service$has_answered <- TRUE
-      return(response)
+      return(reply$text)
     }
-    passing <- inherits(response, "error") || httr2::resp_status(response) %in% 502:504
-    if (!passing || Sys.time() >= deadline) raise_problem(service, response)
+    problem <- problem_of(service, reply)
+    # Another program may have taken the port of a local service that stopped.
+    has_moved <- service$is_local && problem$code == "unexpected_reply" && !starts
+    is_passing <- inherits(reply, "error") || reply$status %in% 502:504 || has_moved
+    if (!is_passing || isTRUE(service$is_hurried)) stop(problem)
+    if (service$is_local && starts < most_starts) {
+      service$url <- local_url(afresh = TRUE)
+      starts <- starts + 1
+      next
+    }
+    if (!service$has_answered || now() - began >= patience_seconds) stop(problem)
+    if (!has_told && now() - began >= silent_seconds) {
+      has_told <- TRUE
+      message(sprintf("\n%s Trying for %d s.", conditionMessage(problem), patience_seconds))
+    }
     Sys.sleep(0.5)
   }
 }
 
-raise_problem <- function(service, response) {
-  if (inherits(response, "error")) {
-    fail("unreachable", paste(
-      service$url, "does not answer. Start it with `marginald serve`, or set `url` or MARGINALD_URL."
-    ), parent = response)
+# The reply as lists, or NULL if it is empty.
+call_json <- function(...) {
+  text <- call_service(...)
+  if (nzchar(text)) jsonlite::parse_json(text)
+}
+
+# A list of `status` and `text`, or the error that kept the reply from arriving.
+http_request <- function(url, method = "GET", content = NULL, headers = NULL, seconds = request_seconds) {
+  session$pid <- session$pid %||% Sys.getpid()
+  is_fork <- session$pid != Sys.getpid() # it must not share its parent's connections
+  handle <- curl::new_handle(
+    customrequest = method, timeout = seconds, connecttimeout = 5, followlocation = TRUE,
+    noproxy = "localhost,127.0.0.1,::1", fresh_connect = is_fork, forbid_reuse = is_fork
+  )
+  if (method %in% c("POST", "PUT")) {
+    bytes <- charToRaw(content %||% "{}")
+    curl::handle_setopt(handle, postfieldsize = length(bytes), postfields = bytes)
   }
-  problem <- tryCatch(from_json(response), error = function(error) NULL)
-  if (is.list(problem) && is.character(problem$code)) fail(problem$code, problem$detail)
-  fail("unexpected_reply", sprintf(
-    "%s answered %d. Is it a marginald service?", service$url, httr2::resp_status(response)
-  ))
-}
-
-text_of <- function(response) {
-  text <- rawToChar(httr2::resp_body_raw(response))
+  if (length(headers)) curl::handle_setheaders(handle, .list = as.list(headers))
+  reply <- tryCatch(curl::curl_fetch_memory(url, handle), error = identity)
+  if (inherits(reply, "error")) {
+    # Some releases of curl turn the user's interrupt into this error.
+    if (grepl("aborted by an application callback", conditionMessage(reply), fixed = TRUE)) {
+      signalCondition(structure(list(), class = c("interrupt", "condition")))
+      invokeRestart("abort")
+    }
+    return(reply)
+  }
+  text <- rawToChar(reply$content[reply$content != as.raw(0)])
   Encoding(text) <- "UTF-8"
-  text
+  list(status = reply$status_code, text = text)
 }
 
-from_json <- function(response) jsonlite::parse_json(text_of(response))
-
-create_job <- function(service, path, body) {
-  # The key makes a repeated request safe. It leaves the user's random numbers alone.
-  key <- paste(Sys.getpid(), sprintf("%.6f", as.numeric(Sys.time())), basename(tempfile()))
-  from_json(call_service(service, "POST", path, body, list(`Idempotency-Key` = key)))$id
+problem_of <- function(service, reply) {
+  if (inherits(reply, "error")) {
+    return(marginald_error("unreachable", sprintf(
+      "%s does not answer (%s). Start it with `marginald serve`, or set `url` or MARGINALD_URL.",
+      service$url, gsub("\\s+", " ", conditionMessage(reply))
+    ), parent = reply))
+  }
+  problem <- tryCatch(jsonlite::parse_json(reply$text), error = function(error) NULL)
+  if (is.list(problem) && is.character(problem[["code"]]) && is.character(problem[["detail"]])) {
+    return(marginald_error(problem$code, problem$detail))
+  }
+  marginald_error("unexpected_reply", sprintf("%s answered %d. Is it a marginald service?", service$url, reply$status))
 }
 
-get_job <- function(service, id, wait = 0) {
-  from_json(call_service(service, "GET", sprintf("/v1/jobs/%s?wait=%d", id, wait)))
+# The key makes a repeated request safe.
+create_job <- function(service, path, body, key = NULL) {
+  key <- key %||% paste(Sys.getpid(), sprintf("%.6f", now()), basename(tempfile()))
+  call_json(service, "POST", path, body, c(`Idempotency-Key` = key))
 }
+
+get_job <- function(service, id, wait = 0) call_json(service, "GET", job_path(id, "?wait=", wait))
+
+now <- function() as.numeric(Sys.time())

@@ -2,32 +2,74 @@
 \alias{marginald_fit}
 \alias{marginal}
 \alias{draws}
+\alias{save_report}
 \alias{summary.marginald_fit}
 \alias{print.marginald_fit}
+\alias{coef.marginald_fit}
+\alias{vcov.marginald_fit}
+\alias{confint.marginald_fit}
+\alias{as.data.frame.marginald_fit}
 \alias{plot.marginald_fit}
+\alias{pairs.marginald_fit}
 \title{The result of a job}
 \description{
-A list with \code{id}, \code{converged}, \code{cdf_error}, \code{evaluations}, \code{seed},
-\code{log_evidence}, \code{mode}, \code{correlation}, \code{warnings}, \code{method} and
-\code{report_url}; and, by name, \code{marginals}, \code{cdfs} and \code{hdi}.
+A list with \code{id}, \code{converged}, \code{cdf_error} (\code{NA} if no bound is known),
+\code{evaluations}, \code{reused_evaluations}, \code{seed}, \code{log_evidence},
+\code{log_evidence_error}, \code{priors_proper}, \code{mode}, \code{fixed}, \code{periodic},
+\code{correlation}, \code{warnings}, \code{method} and \code{report_url}; and, by name,
+\code{marginals}, \code{cdfs} and \code{hdi}.
+
+It holds its draws and its report, and no API key, so it can be saved and used with no service.
 }
 \usage{
 marginal(fit, name)
 draws(fit)
+save_report(fit, file)
 \method{summary}{marginald_fit}(object, ...)
 \method{print}{marginald_fit}(x, digits = 4, ...)
-\method{plot}{marginald_fit}(x, variables = utils::head(names(x$marginals), 16), ...)
+\method{coef}{marginald_fit}(object, ...)
+\method{vcov}{marginald_fit}(object, ...)
+\method{confint}{marginald_fit}(object, parm = parameter_names(object), level = 0.95, ...)
+\method{as.data.frame}{marginald_fit}(x, row.names = NULL, optional = FALSE, ...)
+\method{plot}{marginald_fit}(x, variables = utils::head(names(x$marginals), 16), ...,
+     main = NULL, xlab = NULL, ylab = NULL)
+\method{pairs}{marginald_fit}(x, variables = utils::head(parameter_names(x), 10), labels = NULL,
+      col = "#1f5fa8", main = NULL, ...)
 }
 \arguments{
 \item{fit, object, x}{A result of \code{\link{marginals}}.}
-\item{name, variables}{Names of parameters, derived quantities or latents.}
+\item{name, variables, parm}{Names of parameters, derived quantities or latents. In
+  \code{variables} and \code{parm}, a vector's name stands for all its elements.}
+\item{file}{The HTML file to write.}
 \item{digits}{Significant digits.}
-\item{...}{Passed on.}
+\item{level}{The probability within the interval.}
+\item{row.names, optional}{Not used.}
+\item{main, xlab, ylab, labels, col}{Titles, labels and the colour. Labels are one for each panel.}
+\item{...}{For plots, graphical parameters.}
 }
 \value{
 \code{marginal} gives a matrix with columns \code{x} and \code{y}, as the \code{inla.*marginal}
-functions of R-INLA take it. \code{summary} gives a data frame.
+functions of R-INLA take it. \code{summary} gives a data frame. \code{coef}, \code{vcov} and
+\code{confint} give the posterior means, covariance and equal-tailed credible intervals.
 
-\code{draws} fetches a data frame of joint draws of equal weight. Its attribute \code{effective}
-says how many independent draws they are worth. \code{posterior::as_draws} takes a fit too.
+\code{draws} and \code{as.data.frame} give joint draws of equal weight. Their attribute
+\code{effective} says how many independent draws they are worth. \code{as.matrix},
+\code{posterior::as_draws}, \code{coda::as.mcmc} and the plots of bayesplot take a fit too.
+
+\code{plot} shades each 95\% highest-density region. \code{pairs} draws a triangle, with contours
+around 68\% and 95\% of each pair's mass.
+}
+\examples{
+\donttest{
+fit <- fit_glm(dist ~ speed, data = cars)
+summary(fit)
+coef(fit)
+vcov(fit)
+confint(fit, level = 0.9)
+head(marginal(fit, "speed"))
+head(draws(fit))
+plot(fit, "speed", xlab = "Feet for each mph")
+pairs(fit)
+save_report(fit, tempfile(fileext = ".html"))
+}
 }

@@ -1,61 +1,70 @@
 \name{marginals}
 \alias{marginals}
-\alias{fit_model}
-\alias{submit_job}
-\alias{wait_for_job}
-\alias{fetch_job}
-\alias{resume_job}
 \alias{refine}
+\alias{resume_job}
 \title{Marginal distributions of a log posterior}
 \description{
-\code{marginals} evaluates \code{fn} in this session, at the points that a marginald service asks
-for. \code{fit_model} solves one of the service's registered models. An interrupt cancels the job.
+\code{marginals} evaluates \code{fn} at the points that a marginald service asks for. If no service
+is named and none runs, it starts one on this machine. An interrupt cancels the job.
 
-\code{submit_job} returns a job's id at once, and \code{wait_for_job} and \code{fetch_job} give its
-result. \code{resume_job} takes up a job whose function failed or whose session ended; several
-sessions may do so at once. \code{refine} goes on from an ended job, reusing its evaluations.
+\code{resume_job} goes on with a job that failed, was cancelled, or whose session ended; several
+sessions may do so at once. \code{refine} goes on from an ended job with another tolerance, budget,
+prior or bound. Neither pays for an evaluation twice.
 }
 \usage{
-marginals(fn, parameters, ..., initial = NULL, vectorised = FALSE,
+marginals(fn, parameters = NULL, ..., initial = NULL, args = list(),
+          vectorised = FALSE, cores = NULL, cluster = NULL, timeout = NULL,
           progress = interactive(), url = NULL, api_key = NULL)
-fit_model(model, data = NULL, ..., progress = interactive(), url = NULL,
-          api_key = NULL)
-submit_job(..., parameters = NULL, initial = NULL, url = NULL, api_key = NULL)
-wait_for_job(id, progress = interactive(), url = NULL, api_key = NULL)
-fetch_job(id, url = NULL, api_key = NULL)
-resume_job(id, fn, vectorised = FALSE, progress = interactive(), url = NULL,
-           api_key = NULL)
-refine(job, fn = NULL, ..., vectorised = FALSE, progress = interactive(),
-       url = NULL, api_key = NULL)
+refine(job, fn = NULL, ..., parameters = NULL, args = list(),
+       vectorised = FALSE, cores = NULL, cluster = NULL, timeout = NULL,
+       progress = interactive(), url = NULL, api_key = NULL)
+resume_job(id, fn = NULL, vectorised = FALSE, progress = interactive(),
+           url = NULL, api_key = NULL, ..., args = list(), cores = NULL,
+           cluster = NULL, timeout = NULL)
 }
 \arguments{
-\item{fn}{The unnormalised log posterior, as a function of one named vector. It returns a number,
-  or a list of \code{log_density}, \code{derived} (named numbers) and \code{latents} (a named list
-  of \code{c(mean = , sd = )}).}
-\item{parameters}{A named list of \code{c(lower, upper)}, in which one number fixes a parameter; a
-  character vector of unbounded parameters; or a data frame with columns \code{name},
-  \code{lower}, \code{upper} and \code{initial}.}
-\item{...}{Fields of the request, such as \code{tolerance}, \code{seed}, \code{max_evaluations},
-  \code{max_seconds}, \code{method} and \code{label}.}
+\item{fn}{The unnormalised log posterior, less any prior that \code{parameters} declares. It takes
+  a named vector, or a named list if any parameter is a vector. It returns a number, or a list of
+  \code{log_density}, \code{derived} (named numbers) and \code{latents} (a named list of
+  \code{c(mean = , sd = )}). An object from \code{TMB::MakeADFun} may stand for it.}
+\item{parameters}{A named list, in which each has \code{c(lower, upper)}, \code{NULL} for no bounds,
+  one number that fixes it, a prior such as \code{~ normal(0, 3)}, or a \code{\link{parameter}}.
+  A character vector of unbounded parameters will do, as will a data frame with columns
+  \code{name}, \code{lower}, \code{upper} and \code{initial}. For \code{refine} and for a TMB
+  object, name only those that change.}
+\item{...}{Named arguments of \code{fn}, and fields of the request, such as \code{tolerance},
+  \code{seed}, \code{max_evaluations}, \code{max_seconds}, \code{method}, \code{modes},
+  \code{on_error}, \code{earlier_evaluations} and \code{label}. With no \code{seed},
+  \code{set.seed} repeats a job.}
 \item{initial}{First guesses: one for every parameter, or named ones for some.}
+\item{args}{A list of further arguments of \code{fn}, whatever their names.}
 \item{vectorised}{Whether \code{fn} takes a matrix, with a row for each point and named columns.}
+\item{cores}{How many forked processes evaluate \code{fn}. Windows needs \code{cluster}.}
+\item{cluster}{A cluster from \code{parallel::makeCluster}, or \code{"future"} for the current
+  \code{future::plan}.}
+\item{timeout}{Seconds for one point, after which it counts as an error. Compiled code can be
+  stopped only with \code{cores}.}
 \item{progress}{Whether to show progress.}
-\item{url}{The service. By default \env{MARGINALD_URL}, or else port 8000 of this machine.}
-\item{api_key}{By default \env{MARGINALD_API_KEY}. A key given here is kept in the result.}
-\item{model}{A registered model's name.}
-\item{data}{Its data. A data frame may stand wherever it has a table.}
-\item{id}{A job's id.}
-\item{job}{A result, or a job's id.}
+\item{url}{The service. By default \env{MARGINALD_URL}, or else one on this machine.}
+\item{api_key}{By default \env{MARGINALD_API_KEY}.}
+\item{job, id}{A fit, or a job's id.}
 }
 \value{
-A \code{\link{marginald_fit}}, with a warning if it has not converged. \code{submit_job} returns an
-id. Errors have the class \code{marginald_error} and a \code{code}. One in \code{fn} also has
-\code{point}, \code{job_id} and the original error as \code{parent}.
+A \code{\link{marginald_fit}}, with a warning if it has not converged. Errors have the class
+\code{marginald_error} and a \code{code}. One in \code{fn} also has \code{point}, \code{job_id} and
+the original error as \code{parent}.
 }
 \examples{
-\dontrun{
-log_density <- function(p) sum(dnorm(cars$speed, p[["mu"]], p[["sigma"]], log = TRUE))
-fit <- marginals(log_density, list(mu = c(-Inf, Inf), sigma = c(0, Inf)))
-plot(refine(fit, log_density, tolerance = 0.002))
+\donttest{
+log_likelihood <- function(p, y) sum(dnorm(y, p[["mu"]], p[["sigma"]], log = TRUE))
+priors <- list(mu = ~ normal(0, 30), sigma = ~ exponential(0.1))
+fit <- marginals(log_likelihood, priors, y = cars$speed)
+fit
+
+# How much does the prior matter?
+refine(fit, log_likelihood, y = cars$speed, parameters = list(mu = ~ normal(0, 60)))
+
+id <- submit_job(pull = TRUE, parameters = priors)
+resume_job(id, log_likelihood, y = cars$speed)
 }
 }
