@@ -26,7 +26,7 @@ start_local <- function() {
   errors <- tempfile()
   on.exit(unlink(errors))
   printed <- tryCatch(
-    suppressWarnings(system2(programs[nzchar(programs)][1], "local", stdout = TRUE, stderr = errors)),
+    suppressWarnings(system2(programs[nzchar(programs)][1], "local", stdout = TRUE, stderr = errors, env = library_path())),
     error = function(error) NULL
   )
   if (!length(printed) || !is.null(attr(printed, "status"))) {
@@ -34,4 +34,14 @@ start_local <- function() {
     stop(marginald_error("unreachable", paste("`marginald local` failed.", why)))
   }
   trimws(printed[length(printed)])
+}
+
+# LD_LIBRARY_PATH as it was before R put the system's folders first. They would make a Python from
+# pyenv or a container load the system's libpython in place of its own.
+library_path <- function() {
+  script <- file.path(R.home("etc"), "ldpaths")
+  if (!file.exists(script)) return(character())
+  command <- sprintf('LD_LIBRARY_PATH=; . %s; echo "$LD_LIBRARY_PATH"', shQuote(script))
+  folders <- strsplit(c(Sys.getenv("LD_LIBRARY_PATH"), system(command, intern = TRUE)), ":", fixed = TRUE)
+  paste0("LD_LIBRARY_PATH=", shQuote(paste(setdiff(folders[[1]], folders[[2]]), collapse = ":")))
 }
