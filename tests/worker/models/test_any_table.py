@@ -81,7 +81,7 @@ def test_what_is_written_is_read_back(rows, delimiter, decimal, quoting, top):
     text = io.StringIO()
     cells = [(repr(y).replace(".", decimal), f"<{label}>") for y, label in rows]
     csv.writer(text, delimiter=delimiter, quoting=quoting).writerows([("y", "g"), *cells])
-    table = Table(top + text.getvalue(), "data", 1000, "y")
+    table = Table(top + text.getvalue(), "data", 1000, ["y"])
     assert table.labels("g") == [label for _, label in cells]
     try:
         assert np.array_equal(table.numbers("y"), [y for y, _ in rows])

@@ -21,6 +21,9 @@ def logistic(**table):
     [
         ({"y": Y, "g": ["Male", "male", "f"] * 2}, "'Male' and 'male' differ only in case"),
         ({"y": Y, "g": ["a", "a ", "b"] * 2}, "'a' and 'a ' differ only"),
+        ({"y": Y, "g": ["north", "north.", "b"] * 2}, "'north' and 'north.' differ only"),
+        ({"y": Y, "g": ["Zürich", "Zurich\u200b", "b"] * 2}, "differ only"),
+        ({"y": Y, "g": ["A+", "A-", "#REF!"] * 2}, "'#REF!' was taken as a label"),
         ({"y": Y, "g": ["a", "N/A", "b"] * 2}, "'N/A' was taken as a label"),
         ({"y": Y, "id": X}, "'id' seems to identify the rows"),
         ({"y": Y, "PatientID": X}, "'PatientID' seems to identify"),

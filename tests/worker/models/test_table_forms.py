@@ -57,6 +57,9 @@ FORMS = {
     "spaces": CSV.replace(",", " , ", 4),
     "comments": f"# made today\n# {HEADER}\n# 1,north,2\n{BODY}",
     "two files joined": CSV.replace("2.0,north", f"{HEADER}\n2.0,north"),
+    "a code fence": f"```csv\n{CSV}```\n",
+    "a no-break space": CSV.replace(" low", "\xa0low"),
+    "a capital Y": CSV.replace(",y", ",Y"),
     "row names": FRAME.to_csv(),
     "R's write.table": FRAME.to_csv(sep=" ", quoting=2, index_label=False),
 }
@@ -68,6 +71,28 @@ def test_each_form_gives_the_clean_model_and_no_warning(form):
     assert clean[0] == ["intercept", "dose", "site[south, low]", "site[east]", "sigma"]
     assert fingerprint({"table": FORMS[form]}) == fingerprint(FORMS[form]) == clean
     assert REGISTRY.bind("glm", FORMS[form]).warnings == ()
+
+
+def test_a_files_headings_are_found_in_any_case_and_the_exact_one_first():
+    clean = fingerprint({"x": [1, 2], "y": [5, 3]})
+    assert fingerprint({"table": "X,Y\n1,5\n2,3", "predictors": "x"}) == clean
+    assert fingerprint({"table": "x,Y,y\n1,0,5\n2,0,3", "predictors": "x"}) == clean
+    studies = REGISTRY.bind("meta-analysis", "Study,Effect,SE\nA,1,2\nB,3,4")
+    assert list(studies.log_density(np.ones((1, 2)))["latents"]) == ["theta[A]", "theta[B]"]
+
+
+@pytest.mark.parametrize("header", [",g,y", "g,y"])
+@pytest.mark.parametrize("case", [str.lower, str.upper])
+def test_an_answer_of_y_is_not_taken_for_the_header(header, case):
+    body = "".join(f'"row {y}{g}",{g},{case(y)}\n' for g, y in ["ay", "an", "bn", "by"])
+    clean = {"g": list("aabb"), "y": [1, 0, 0, 1]}
+    assert fingerprint(f"{header}\n{body}") == fingerprint(clean)
+    with pytest.raises(DataError, match="no column 'y'"):
+        REGISTRY.bind("glm", f"name,g,died\n{body}")
+
+
+def test_a_file_may_store_an_accent_in_either_way():
+    assert names("g,y\na,1\nZu\u0308rich,2\nZ\xfcrich,4") == ["g[Z\xfcrich]"]
 
 
 def test_the_other_models_take_text():
@@ -166,7 +191,7 @@ def test_a_stored_job_keeps_the_model_that_it_began_with():
         ("trial.csv", "Send the text of the file"),
         ("x\0,\0y\0\n\0", "UTF-16"),
         ("x,y\n", "It has 0 rows"),
-        ("Title\nx;Y\n1;2\n", "no column 'y'. Did you mean 'Y'"),
+        ("Title\nx;y1\n1;2\n", "no column 'y'. Did you mean 'y1'"),
         ("x,y\n1,2,5\n2,3,5", "Line 2 has 3 cells, and the header names 2"),
         ('y,x\n1,"a\n2,b\n3,c', "Line 2 has a stray quotation mark"),
         ("x,x,y\n1,2,3", "2 columns are named 'x'"),

@@ -10,7 +10,8 @@ from marginald_worker.contract.tolerant import is_absent, read_number
 TRUE_OR_FALSE = {"true": 1.0, "false": 0.0}
 YES_OR_NO = TRUE_OR_FALSE | {"yes": 1.0, "no": 0.0, "y": 1.0, "n": 0.0, "t": 1.0, "f": 0.0}
 STANDS_FOR_MISSING = frozenset(
-    {"n/a", "na", "n.a.", "#n/a", "<na>", "nan", "nat", "null", "missing", "-", "--", ".", "?"}
+    {"n/a", "na", "n.a.", "<na>", "nan", "nat", "null", "missing", "-", "--", ".", "?"}
+    | {"#n/a", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!"}
 )
 
 _SPACERS = " '’\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}"

@@ -64,15 +64,20 @@ def read_data(kind: type[Data], data: Any) -> Data:
 class Table:
     """A table in any layout, whose columns are checked only when they are asked for.
 
-    `known_column` is a column that the model needs, by which the header is found. `field` is the
-    table's path in the request, for errors. `names` lists the columns, without any of row names.
+    `wanted` are the columns that the request names, and the header is found by the first. `field`
+    is the table's path in the request, for errors. `names` lists the columns, except row names.
     """
 
     def __init__(
-        self, value: Any, field: str, most_rows: int, known_column: str, decimal: str | None = None
+        self,
+        value: Any,
+        field: str,
+        most_rows: int,
+        wanted: Sequence[str],
+        decimal: str | None = None,
     ) -> None:
         try:
-            self._layout = layout = read_layout(value, known_column)
+            self._layout = layout = read_layout(value, wanted)
         except ValueError as error:
             raise DataError(field, str(error)) from None
         self._field, self._decimal = field, decimal

@@ -16,6 +16,8 @@ _IDENTIFIER = re.compile(
 )
 # Names that programs give to row numbers, and people to real predictors.
 _PERHAPS_ROW_NUMBERS = ("X", "...1", "Column1", "index", "no", "No", "#")
+# Spaces, characters of no width, Latin accents, and punctuation after a word.
+_EASILY_MISSED = re.compile(r"[\s\xad\u200b-\u200f\u2060\ufeff\u0300-\u036f]|(?<=\w)[.,;:]\s*$")
 # A column is collinear if the others leave less than this share of its variance.
 _UNEXPLAINED = 1e-10
 _NEWTON_STEPS = 15
@@ -33,16 +35,18 @@ def first_few(warnings: Iterable[str]) -> tuple[str, ...]:
 
 
 def in_levels(name: str, levels: Sequence[str]) -> Iterator[str]:
-    """Warn of levels that differ only in case or spacing, or that look like missing values."""
+    """Warn of levels that are spelt nearly alike, or that look like missing values."""
     seen: dict[str, str] = {}
     for level in levels:
-        folded = "".join(unicodedata.normalize("NFKC", level).casefold().split())
+        folded = _EASILY_MISSED.sub("", unicodedata.normalize("NFKD", level).casefold())
         if (twin := seen.setdefault(folded, level)) != level:
             yield (
                 f"In the column {quoted(name)}, {quoted(twin)} and {quoted(level)} differ only in "
-                "case or spacing, and were kept apart. If they are one, spell them alike."
+                "case, spacing, accents or final punctuation, and were kept apart. If they are "
+                "one, spell them alike."
             )
-        if folded in STANDS_FOR_MISSING and not (folded == "-" and "+" in levels):
+        bare = "".join(level.lower().split())
+        if bare in STANDS_FOR_MISSING and not (bare == "-" and "+" in levels):
             yield (
                 f"In the column {quoted(name)}, {quoted(level)} was taken as a label like any "
                 "other. If it marks a missing value, fill it in or drop those rows."

@@ -6,11 +6,13 @@ Each function raises ValueError with a message for the user.
 import csv
 import io
 import re
-from collections.abc import Iterator
+import unicodedata
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import islice
 
 from marginald_worker.contract.tolerant import quoted
+from marginald_worker.models.cells import STANDS_FOR_MISSING
 
 MOST_CELLS = 2**21
 
@@ -34,9 +36,12 @@ class Delimited:
     warnings: list[str] = field(default_factory=list)
 
 
-def read_delimited(text: str, known_column: str) -> Delimited:
-    """Split a file's text into cells. The header is the row that names `known_column`."""
-    text = _MARKS_OF_ENCODING.sub("", text).rstrip("\x1a")
+def read_delimited(text: str, wanted: Sequence[str]) -> Delimited:
+    """Split a file's text into cells. The header is the row that names the first of `wanted`.
+
+    A heading that differs from a wanted name only in case takes that name.
+    """
+    text = _as_seen(_MARKS_OF_ENCODING.sub("", text).rstrip("\x1a"))
     if "\0" in text or text.startswith("PK\x03\x04"):
         raise ValueError(
             "It is not plain text: it may be a workbook, or UTF-16 that was read as UTF-8. Save "
@@ -48,12 +53,12 @@ def read_delimited(text: str, known_column: str) -> Delimited:
             "for each row, in place of its name."
         )
     hint = _EXCEL_HINT.match(text)
-    delimiter, line, header = _find_header(text, hint[1] if hint else _DELIMITERS, known_column)
+    delimiter, line, header = _find_header(text, hint[1] if hint else _DELIMITERS, wanted[0])
     table, cells = Delimited(delimiter, header), 0
     for number, row in _rows(text, delimiter, after=line):
         if (cells := cells + len(row)) > MOST_CELLS:
             raise ValueError(f"It has more than {MOST_CELLS:,} cells. Leave out unused columns.")
-        is_comment = row[0].startswith("# ") or (
+        is_comment = row[0].startswith(("# ", "```")) or (
             row[0].startswith("#") and len(row) == 1 < len(header)
         )
         if not is_comment and _trimmed(row) != _trimmed(header):
@@ -62,7 +67,23 @@ def read_delimited(text: str, known_column: str) -> Delimited:
     _drop_notes(table)
     _check_widths(table, text)
     _refuse_summary(table)
+    table.header = _respelled(table.header, wanted)
     return table
+
+
+def _as_seen(text: str) -> str:
+    """One spelling for what looks the same: a separate or a joined accent, a no-break space."""
+    return unicodedata.normalize("NFC", text).replace("\N{NO-BREAK SPACE}", " ")
+
+
+def _folded(name: str) -> str:
+    return _as_seen(name).casefold()
+
+
+def _respelled(header: list[str], wanted: Sequence[str]) -> list[str]:
+    present, exact = set(header), set(wanted)
+    absent = {_folded(name): name for name in wanted if name not in present}
+    return [name if name in exact else absent.get(_folded(name), name) for name in header]
 
 
 def _rows(text: str, delimiter: str, after: int = 0) -> Iterator[tuple[int, list[str]]]:
@@ -92,12 +113,15 @@ def _rows(text: str, delimiter: str, after: int = 0) -> Iterator[tuple[int, list
 def _find_header(text: str, delimiters: str, known_column: str) -> tuple[str, int, list[str]]:
     """The delimiter, the line on which the header ends, and its names."""
     top = text[:_HEADER_WITHIN_CHARACTERS]
-    rows = [
-        (delimiter, line, [row[0].removeprefix("# "), *row[1:]])
-        for delimiter in delimiters + " "
-        for line, row in islice(_rows(top, delimiter), _HEADER_WITHIN_ROWS)
-    ]
-    naming = [each for each in rows if known_column in each[2]]
+    rows: list[tuple[str, int, list[str]]] = []
+    naming = []
+    for delimiter in delimiters + " ":
+        found = [
+            (delimiter, line, [row[0].removeprefix("# "), *row[1:]])
+            for line, row in islice(_rows(top, delimiter), _HEADER_WITHIN_ROWS)
+        ]
+        rows += found
+        naming += [found[k] for k in _rows_that_name(known_column, [each[2] for each in found])]
     # Without that name, the likeliest header serves to say which columns there are.
     candidates = naming or rows
     if not candidates:
@@ -111,6 +135,18 @@ def _find_header(text: str, delimiters: str, known_column: str) -> tuple[str, in
     if len(header) == 1:
         delimiter = "\t"
     return delimiter, line + len(re.findall(r"\r\n?|\n", "".join(header))), header
+
+
+def _rows_that_name(column: str, rows: list[list[str]]) -> Iterator[int]:
+    """The rows that have this name in any case, except as an answer in a column of Y and N."""
+    name, rows = _folded(column), [list(map(_folded, row)) for row in rows]
+    for k, row in enumerate(rows):
+        if name in row:
+            at, above = row.index(name), rows[k - 1] if k else []
+            answers = {cell for below in rows[k:] for cell in below[at : at + 1]}
+            is_under_heading = name in above or any(above[at : at + 1])
+            if not (is_under_heading and answers - STANDS_FOR_MISSING <= {"y", "n", ""}):
+                yield k
 
 
 def _trimmed(row: list[str]) -> list[str]:

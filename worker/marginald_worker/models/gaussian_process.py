@@ -44,7 +44,8 @@ class GaussianProcessData(RequestModel):
 
 def _bind(given: Any) -> BoundModel:
     data = read_data(GaussianProcessData, given)
-    table = Table(data.table, "data.table", _MOST_ROWS, data.response, data.decimal)
+    wanted = [data.response, *(data.inputs or [])]
+    table = Table(data.table, "data.table", _MOST_ROWS, wanted, data.decimal)
     y = table.numbers(data.response)
     names = list(dict.fromkeys(data.inputs or [n for n in table.names if n != data.response]))
     if not 0 < len(names) <= _MOST_INPUTS:
@@ -52,9 +53,9 @@ def _bind(given: Any) -> BoundModel:
     x = _inputs(table, names, listed=bool(data.inputs))
     new = x[:0]
     if not is_empty(data.predict):
-        wanted = Table(data.predict, "data.predict", _MOST_PREDICTIONS, names[0], data.decimal)
-        new = np.column_stack([wanted.numbers(name) for name in names])
-        table.warnings += [f"In `predict`: {warning}" for warning in wanted.warnings]
+        places = Table(data.predict, "data.predict", _MOST_PREDICTIONS, names, data.decimal)
+        new = np.column_stack([places.numbers(name) for name in names])
+        table.warnings += [f"In `predict`: {warning}" for warning in places.warnings]
 
     def likelihood(points: Array) -> dict[str, Any]:
         answers = np.array([_conditioned(data.kernel, x, y - y.mean(), new, p) for p in points])

@@ -65,7 +65,9 @@ class GlmData(RequestModel):
 
 def _bind(given: Any, stored_names: Collection[str] = ()) -> BoundModel:
     data = read_data(GlmData, given)
-    table = Table(data.table, "data.table", _MOST_ROWS, data.response, data.decimal)
+    others = [data.trials, data.offset, *(data.predictors or []), *data.factors, *data.numeric]
+    wanted = [data.response, *filter(None, others)]
+    table = Table(data.table, "data.table", _MOST_ROWS, wanted, data.decimal)
     two_outcomes = "Write the two outcomes as 1 and 0, yes and no, or true and false."
     y = table.numbers(data.response, two_outcomes * (data.family == "logistic" and not data.trials))
     offset = table.numbers(data.offset) if data.offset else np.zeros(table.rows)

@@ -31,15 +31,16 @@ class Layout:
     warnings: list[str] = field(default_factory=list)
 
 
-def read_layout(value: Any, known_column: str) -> Layout:
-    """Recognise a table's layout. `known_column` is a name that tells its header from its rows."""
+def read_layout(value: Any, wanted: Sequence[str]) -> Layout:
+    """Recognise a table's layout. The first of the `wanted` names tells a header from a row."""
+    known_column = wanted[0]
     if _is_list_of(value, list) and _is_list_of(value[0], str) and len(value) > 1:
         return _of_rows(value[0], value[1:])
     value = unbox(value)
     if _is_list_of(value, str):
         value = "\n".join(value)
     if isinstance(value, str):
-        return _of_text(value, known_column)
+        return _of_text(value, wanted)
     if value == [] or _is_list_of(value, dict):
         return _of_records(value)
     if not isinstance(value, dict):
@@ -86,8 +87,8 @@ def _of_rows(header: Sequence[Any], rows: Sequence[list[Any]], ragged: bool = Fa
     return Layout(list(positions), len(rows), cells)
 
 
-def _of_text(text: str, known_column: str) -> Layout:
-    found = read_delimited(text, known_column)
+def _of_text(text: str, wanted: Sequence[str]) -> Layout:
+    found = read_delimited(text, wanted)
     layout = _of_rows(found.header, found.rows, ragged=True)
     layout.names = [name for name in layout.names if name]
     layout.place = lambda row: f"row {row + 1} (line {found.lines[row]})"

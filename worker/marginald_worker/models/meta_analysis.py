@@ -45,7 +45,8 @@ class MetaAnalysisData(RequestModel):
 
 def _bind(given: Any) -> BoundModel:
     data = read_data(MetaAnalysisData, given)
-    table = Table(data.table, "data.table", _MOST_STUDIES, data.effect, data.decimal)
+    wanted = [data.effect, data.se, data.study or "study"]
+    table = Table(data.table, "data.table", _MOST_STUDIES, wanted, data.decimal)
     effect, se = table.numbers(data.effect), table.numbers(data.se)
     table.require(data.se, se > 0, "a standard error above 0")
     labels = [str(row + 1) for row in range(table.rows)]
