@@ -21,8 +21,6 @@ _MEASURES = {
     "status": load.status,
     "storage": load.storage,
 }
-
-
 _NAMES = [*_MEASURES, "parallel", "release"]
 
 

@@ -97,6 +97,6 @@ def latents(folder: Path) -> tuple[str, ...]:
                 lambda: service.solve({"model": "meta-analysis", "data": table, "seed": 1})
             )
 
-        return row(
-            "A meta-analysis with 10,000 / 1,000 latents", solve(10_000), solve(1000), "about 10"
-        )
+        solve(10)  # the worker's imports
+        what = "A meta-analysis with 10,000 / 1,000 latents"
+        return row(what, solve(10_000), solve(1000), "≤ 10")

@@ -1,11 +1,16 @@
 """The pages, in a real browser the size of a phone."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
+from marginald_worker.inference.problem import Progress
+from marginald_worker.running import interim
 from tests.support.browser import PHONE, chromium, fits_the_phone
 from tests.support.callback import Callback
-from tests.support.service import until
+from tests.support.scripted import Bench, estimate
+from tests.support.service import Service, until
 
 pytestmark = pytest.mark.needs("chromium")
 
@@ -52,6 +57,12 @@ def job_id(service):
         job_id = service.submit(request | {"method": method, "tolerance": 1e-6})
         service.result(job_id)
     return job_id
+
+
+@pytest.fixture
+def bench(tmp_path):
+    with Service(tmp_path, workers=0) as service:
+        yield Bench(service)
 
 
 def show(page, job_id):
@@ -144,6 +155,49 @@ def test_the_report_follows_a_job_to_its_failure(service, page, callback):
     assert "This page follows the job" in show(page, service.submit(callback.request()))
     callback.release()
     page.get_by_text("Failed: improper posterior").wait_for(timeout=60_000)
+
+
+def test_a_running_job_shows_its_answer_so_far_and_what_is_left(bench, browser, monkeypatch):
+    def method(problem):
+        problem.evaluate(np.array([[0.2]]))
+        so_far = replace(
+            estimate(problem, mean=0.625),
+            cdf_error=None,
+            evaluations=1,
+            history=((1, 0.3),),
+            method={"name": "adaptive", "modes_assumed": "one"},
+        )
+        problem.offer_interim(lambda: so_far)
+        problem.evaluate(np.array([[0.4]]))
+        problem.report(Progress("sampling", None, 40))
+        texts.append(show(tab, bench.claim.job_id))
+        curves.extend(tab.locator("#marginals :is(path.prior, .line), #history .seam").all())
+        assert fits_the_phone(tab)
+        bench.service.http.post(f"/v1/jobs/{bench.claim.job_id}/cancel")
+
+    monkeypatch.setattr(interim, "_FIRST_SECONDS", 0)
+    tab, texts, curves = browser.new_page(base_url=bench.service.url, viewport=PHONE), [], []
+    parameter = {
+        "name": "x",
+        "lower": 0,
+        "upper": 1,
+        "prior": {"family": "normal", "mean": 0, "sd": 1},
+    }
+    with Callback(lambda points: points[:, 0]) as callback:
+        job = bench.run(callback.request(parameters=[parameter]), method)
+    (running,), cancelled = texts, show(tab, job["id"])
+    tab.close()
+    assert len(curves) == 3
+    assert "Running: sampling. There is no error bound yet." in running
+    assert "2 evaluations are stored. The job expects to need about 40 in all" in running
+    assert "Cancelled." in cancelled
+    assert "expects" not in cancelled
+    for text in (running, cancelled):
+        assert "The answer so far" in text
+        assert "0.625" in text
+        assert "One mode was assumed" in text
+        assert "Prior: normal(mean=0, sd=1) from 0 to 1" in text
+        assert "None" not in text
 
 
 def test_a_functions_error_shows_on_the_page(service, page):

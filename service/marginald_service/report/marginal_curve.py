@@ -87,8 +87,12 @@ class Curve:
             own = x if self.circle is None else x - np.ptp(self.circle) * (x > self.circle[1])
             with np.errstate(all="ignore"):
                 heights = self.prior.density(own)
-            known = np.isfinite(heights)  # a prior may be infinite at a bound
-            prior = svg_path(across(x[known]), up(heights[known].clip(0, up.high)))
+            # Where the prior is above the plot, the line breaks off: a flat top would mislead.
+            in_sight = heights <= up.high
+            drawn = np.flatnonzero(np.convolve(in_sight, np.ones(3), "same") * ~np.isnan(heights))
+            for run in np.split(drawn, np.flatnonzero(np.diff(drawn) > 1) + 1):
+                if len(run) > 1:
+                    prior += svg_path(across(x[run]), up(heights[run].clip(0, up.high)))
         if self.circle and across.low < self.circle[1] < across.high:
             seam = f"M{across(self.circle[1])},0V{height}"
         return Paths(svg_path(across(x), up(density)), shaded, prior, seam)

@@ -50,7 +50,9 @@ def prior(used: PriorUsed) -> str:
     fields = asdict(used.prior)
     family = fields.pop("family")
     text = ", ".join(f"{name}={value:g}" for name, value in fields.items())
-    return f"{family}({text})" if text else str(family)
+    name = f"{family}({text})" if text else str(family)
+    ends = {"from": used.lower, "up to" if used.lower is None else "to": used.upper}
+    return name + "".join(f" {word} {end:g}" for word, end in ends.items() if end is not None)
 
 
 def duration(seconds: float) -> str:

@@ -7,7 +7,10 @@ from hypothesis import strategies as st
 from matplotlib.path import Path
 
 from marginald_service.report.axes import Scale
+from marginald_service.report.marginal_curve import Curve
 from marginald_service.report.triangle import CONTOUR_MASSES, contours
+from marginald_worker.contract.result import PriorUsed
+from marginald_worker.inference.estimate import Table
 
 
 def share_within(loops, points):
@@ -43,3 +46,13 @@ def test_an_unrolled_angle_is_labelled_within_its_bounds():
     assert [(tick.at, tick.label) for tick in ticks] == [
         *((10, "320"), (30, "340"), (50, "360"), (70, "20"), (90, "40"))
     ]
+
+
+def test_a_prior_that_rises_above_the_plot_is_broken_off_and_not_flattened():
+    ends = np.array([0.001, 1.0])
+    uniform = Table(ends, np.ones(2), np.array([0.0, 1.0]))
+    prior = PriorUsed(prior={"family": "loguniform"}, lower=0.001, upper=1, proper=True)
+    path = Curve("x", uniform, ends[None], prior).paths(100, 100).prior
+    x, y = np.array([pair.split(",") for pair in path[1:].split()], dtype=float).T
+    assert x[0] == pytest.approx(100 / np.log(1000), abs=1.5)  # where the prior's density is 1
+    assert (y == y.min()).sum() == 1
