@@ -11,6 +11,7 @@ import pytest
 from scipy import stats
 
 import marginald as client
+from marginald_client.function import LogDensity
 from marginald_client.progress import describe
 from tests.clients.python.usual import BOUNDS, at_point, is_right
 from tests.support.callback import log_density
@@ -33,6 +34,8 @@ def test_the_bar_shows_the_bound_and_the_time_left():
     progress = {"stage": "sampling", "evaluations": 1200, "cdf_error": 0.0312}
     job = {"progress": progress | {"expected_evaluations": 1500}}
     assert describe(job, rate=2) == "sampling: 1,200 evaluations, CDF error 0.031, about 02:30 left"
+    unknown = {"cdf_error": None, "expected_evaluations": None}
+    assert describe({"progress": progress | unknown}, rate=2) == "sampling: 1,200 evaluations"
 
 
 def test_vectors_arrive_as_vectors_with_the_extra_arguments():
@@ -47,6 +50,7 @@ def test_vectors_arrive_as_vectors_with_the_extra_arguments():
     assert "Fixed: sd = 1" in repr(fit)
     evidence = stats.norm(0, 2**0.5).logpdf(y).sum() + np.log(2 * np.pi)
     assert fit.log_evidence == pytest.approx(evidence, abs=0.05)
+    assert f"Log evidence: {fit.log_evidence:.3f}" in repr(fit)
 
     wider = client.refine(fit, log_likelihood, parameters={"beta": stats.norm(0, 2)}, **how)
     assert is_right(wider, {f"beta[{k}]": stats.norm(0.8 * y[k], 0.8**0.5) for k in (0, 1)})
@@ -73,6 +77,8 @@ def test_earlier_evaluations_from_a_file_or_a_chain(service, tmp_path):
     first = client.marginals(at_point, BOUNDS, seed=1)
     path = tmp_path / "evaluations.csv"
     path.write_text(service.http.get(f"/v1/jobs/{first.job_id}/evaluations.csv").text)
+    paid = pd.DataFrame(client.fetch_evaluations(first))
+    pd.testing.assert_frame_equal(paid, pd.read_csv(path))
     assert is_right(client.marginals(at_point, BOUNDS, earlier_evaluations=path, seed=2))
 
     chain = np.random.default_rng(1).gamma(4, 0.5, (10, 4, 2))
@@ -116,6 +122,24 @@ def test_a_function_that_returns_no_number_is_told_so_at_once(value):
     assert len(seen) <= 200
 
 
+def test_a_masked_value_is_missing_and_not_the_number_beneath_it():
+    def function(x):
+        return np.ma.log(np.ma.masked_less(x[:, 0], 0))
+
+    assert np.isnan(LogDensity(function, vectorised=True)(np.array([[-1.0], [1.0]]))[0])
+    assert np.isnan(LogDensity(lambda _: np.ma.masked)(np.zeros((1, 1)))[0])
+
+
+def test_a_function_that_is_not_vectorised_after_all_is_told_what_that_costs():
+    with pytest.warns(match="paid for twice"):
+        assert LogDensity(np.sum, vectorised=True)(np.eye(2)) == [1, 1]
+
+
+def test_a_function_of_separate_parameters_is_refused_before_there_is_a_job():
+    with pytest.raises(TypeError, match=r"'rate'.*all the parameters in `x`"):
+        client.marginals(lambda mu, rate: 0.0, BOUNDS)
+
+
 def test_ctrl_c_cancels_and_says_how_to_go_on(service):
     seen = []
 
@@ -126,7 +150,10 @@ def test_ctrl_c_cancels_and_says_how_to_go_on(service):
         return at_point(point)
 
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
-    with pytest.raises(KeyboardInterrupt), pytest.warns(match="interim.*resume") as said:
+    with (
+        pytest.raises(KeyboardInterrupt, match="resume"),
+        pytest.warns(match="interim.*resume") as said,
+    ):
         client.marginals(interrupted, BOUNDS, seed=1)
     signal.signal(signal.SIGINT, previous)
     job_id = str(said[0].message).split("'")[1]
@@ -179,9 +206,11 @@ def test_a_url_that_is_down_or_frozen_is_neither_replaced_nor_waited_for(monkeyp
             assert time.monotonic() - began < 50  # sooner than any other timeout of the client
 
 
-def test_a_callback_job_and_a_model_with_a_data_frame(callback):
+def test_a_callback_job_and_a_model_with_a_data_frame(callback, tmp_path):
     job_id = client.submit(callback=callback.url, parameters=BOUNDS, initial=np.array([0.0, 1.0]))
     assert is_right(client.wait(job_id))
     frame = pd.DataFrame({"y": [3, 5, 4, 6], "kind": list("abab")})
-    fit = client.fit_model("glm", {"table": frame, "family": "poisson", "factors": ["kind"]})
-    assert list(fit.marginals) == ["intercept", "kind[b]"]
+    frame.to_csv(path := tmp_path / "table.csv", index=False, encoding="utf-16")
+    for table in (frame, path):
+        fit = client.fit_model("glm", {"table": table, "family": "poisson", "factors": ["kind"]})
+        assert list(fit.marginals) == ["intercept", "kind[b]"]

@@ -1,13 +1,16 @@
-"""What the Python client makes of the ways that users declare parameters and priors."""
+"""What the Python client makes of the ways that users declare parameters, priors and old points."""
 
 import json
 
 import numpy as np
+import pandas as pd
 import pytest
-from scipy import stats
+from scipy import optimize, stats
 
+from marginald_client.earlier import earlier_evaluations
 from marginald_client.encoding import to_json
 from marginald_client.parameters import declare
+from marginald_worker.contract.earlier import EarlierEvaluations
 from marginald_worker.contract.parameters import read_parameters
 
 
@@ -69,7 +72,16 @@ def test_a_pair_is_one_parameters_bounds(pair):
     assert [(each.name, each.bounds) for each in admitted({"s": pair})] == [("s", (0, np.inf))]
 
 
-@pytest.mark.parametrize("initial", [[1.0, 2.0, 2.0], {"a": 1.0, "b": 2.0}, {"a": 1, "b": [2, 2]}])
+@pytest.mark.parametrize(
+    "initial",
+    [
+        [1.0, 2.0, 2.0],
+        {"a": 1.0, "b": 2.0},
+        {"a": 1, "b": [2, 2]},
+        pd.Series([1, 2, 2]),
+        pd.Series({"b[1]": 2, "b[0]": 2, "a": 1}),
+    ],
+)
 def test_first_guesses(initial):
     assert [each.initial for each in admitted({"a": None, "b": {"size": 2}}, initial)] == [1, 2, 2]
 
@@ -91,3 +103,58 @@ def test_first_guesses(initial):
 def test_what_cannot_be_declared_is_refused_by_name(declaration, advice):
     with pytest.raises(ValueError, match=f"'theta'.*{advice}"):
         declare({"theta": declaration})
+
+
+def test_scipys_bounds_and_a_lone_guess():
+    (found,) = admitted(optimize.Bounds([0], [np.inf]), initial=2)
+    assert (found.name, found.bounds, found.initial) == ("x[0]", (0, np.inf), 2)
+
+
+@pytest.mark.parametrize("parameters", [{"a", "b"}, 2])
+def test_parameters_with_no_order_are_refused(parameters):
+    with pytest.raises(TypeError, match="a dict by name, or a list"):
+        declare(parameters)
+
+
+def test_an_ensemble_of_guesses_is_refused():
+    with pytest.raises(ValueError, match="2 by 2 values for 2 parameters"):
+        declare(["a", "b"], np.ones((2, 2)))
+
+
+def earlier_rows(given):
+    body = json.loads(to_json(earlier_evaluations(given, ["a", "β"])))
+    return EarlierEvaluations.model_validate(body).matrix(["a", "β"]).tolist()
+
+
+EARLIER = [[1.5, 2, -3], [4, 5, -np.inf]]
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "a,β,log_density\n1.5,2,-3\n4,5,-Inf".encode("utf-8-sig"),
+        "β\ta\tlog_density\r\n2\t1.5\t-3\r\n5\t4\t-inf\r\n".encode("utf-16"),
+        "An old run\n\na;β;log_density;\n1,5;2;-3;\n;;;\n4;5;-Inf;\n".encode(),
+        '"", "a", "β", "log_density"\r"1", 1.5 , 2, -3\r"2", 4, 5, -Inf\r'.encode(),
+        "# a β log_density\n  1.5e+00   2 -3\n4 5 -inf\n".encode(),
+    ],
+    ids=["marked", "tabs in UTF-16", "semicolons", "row names", "savetxt"],
+)
+def test_earlier_evaluations_from_a_file_as_it_was_saved(tmp_path, content):
+    (path := tmp_path / "old.csv").write_bytes(content)
+    assert earlier_rows(path) == EARLIER
+
+
+def test_a_file_that_was_cut_short_is_refused_by_line(tmp_path):
+    (path := tmp_path / "old.csv").write_text("a,b,log_density\n1,2,-3\n4,5")
+    with pytest.raises(ValueError, match=r"Line 3 of .* has 2 cells"):
+        earlier_rows(path)
+
+
+def test_a_chain_loses_its_repeats_and_a_data_frame_goes_by_its_names():
+    chain = np.array([EARLIER] * 3)
+    assert earlier_rows((chain[..., :2], chain[..., 2])) == EARLIER
+    with pytest.raises(ValueError, match=r"the shape \(3, 2\)"):
+        earlier_rows((chain[..., :2], chain[..., 2].T))
+    frame = pd.DataFrame({"β": [2, 5], "a": [1.5, 4]})
+    assert earlier_rows((frame, [-3, -np.inf])) == EARLIER

@@ -1,5 +1,6 @@
 """A fit of the Python client: its tables, draws and plots."""
 
+import copy
 import pickle
 
 import arviz
@@ -10,9 +11,11 @@ import pytest
 from scipy import stats
 
 import marginald as client
-from marginald_client.plots import pair_density
+from marginald_client.contours import pair_density
 from marginald_client.service import Service
 from tests.clients.python.usual import BOUNDS, at_point
+
+CDFS = [stats.norm.cdf] * 2
 
 
 @pytest.fixture(scope="module")
@@ -57,7 +60,40 @@ def test_its_plots(fit):
 
 def test_contours_hold_their_share_of_a_thin_ridge():
     truth = stats.multivariate_normal([0, 0], [[1, 0.99], [0.99, 1]], seed=1)
-    x, y, density, levels = pair_density(truth.rvs(4000).T, [(-3.5, 3.5)] * 2)
+    x, y, density, levels = pair_density(truth.rvs(4000).T, [(-3.5, 3.5)] * 2, CDFS)
     mass = truth.pdf(np.stack(np.meshgrid(x, y, indexing="ij"), axis=-1)) * (x[1] - x[0]) ** 2
     held = [mass[density >= level].sum() for level in levels]
     assert held == pytest.approx([0.95, 0.68], abs=0.03)
+
+
+def test_contours_leave_two_round_modes_round():
+    rng = np.random.default_rng(1)
+    pair = rng.normal(size=(2, 4000)) + rng.choice([-6, 6], 4000)
+    cdfs = [lambda x: (stats.norm.cdf(x, -6) + stats.norm.cdf(x, 6)) / 2] * 2
+    x, y, density, levels = pair_density(pair, [(-10, 10)] * 2, cdfs)
+    x, y = np.meshgrid(x, y, indexing="ij")
+    radius = np.minimum(np.hypot(x - 6, y - 6), np.hypot(x + 6, y + 6))
+    inside, truth = density >= levels[0], stats.rayleigh.ppf(0.95)
+    assert truth - 0.5 < radius[~inside].min() <= radius[inside].max() < truth + 0.5
+
+
+def test_it_holds_no_password_of_a_proxy(fit, service):
+    url = service.url.replace("://", "://me:top-secret@")
+    fetched = client.fetch(fit.job_id, url=url)
+    assert b"top-secret" not in pickle.dumps(fetched)
+    assert (fetched.url, fetched.service.url) == (service.url, url)
+
+
+def test_the_printed_table_shows_the_width_of_a_date_and_what_was_assumed(fit):
+    result = copy.deepcopy(fit.result)
+    date = result["marginals"][0]
+    date["quantiles"] = {
+        p: 2451545.123 + 0.002 * stats.norm.ppf(float(p)) for p in date["quantiles"]
+    }
+    date |= {"mean": 2451545.123, "sd": 0.002, "mode": 2451545.123, "cdf_error": None}
+    result["method"]["modes_assumed"] = "one"
+    text = repr(client.Fit("another", result, fit.service))
+    shown = "mu 2451545.123 0.002 2451545.1191 2451545.123 2451545.1269 2451545.123 -"
+    assert text.splitlines()[2].split() == shown.split()
+    assert "One mode was assumed" in text
+    assert "Log evidence" not in text  # its priors are not declared

@@ -3,6 +3,7 @@
 import multiprocessing
 import os
 import signal
+import sys
 import threading
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
@@ -63,9 +64,15 @@ def test_a_dask_cluster_survives_a_killed_worker(undisturbed, tmp_path):
     assert len(callers(tmp_path)) >= 2
 
 
-@pytest.mark.parametrize("make", [lambda: ProcessPoolExecutor(2, SPAWN), lambda: SPAWN.Pool(2)])
-def test_the_standard_librarys_pools_take_a_lambda(undisturbed, make):
-    with make() as pool:
+def test_a_multiprocessing_pool_survives_a_killed_worker(undisturbed, tmp_path):
+    with SPAWN.Pool(2) as pool:
+        fit = client.marginals(killing_one_worker(tmp_path), BOUNDS, pool=pool, seed=1)
+    assert fit.result == undisturbed
+    assert (tmp_path / "killed").exists()
+
+
+def test_an_executor_of_processes_takes_a_lambda(undisturbed):
+    with ProcessPoolExecutor(2, SPAWN) as pool:
         fit = client.marginals(lambda x: at_point(x), BOUNDS, pool=pool, seed=1)
     assert fit.result == undisturbed
 
@@ -98,11 +105,12 @@ def test_a_crash_or_a_hang_costs_only_its_own_point():
         if point[0] == 1:
             os.kill(os.getpid(), signal.SIGKILL)
         time.sleep(600 * (point[0] == 2))
-        return point[0]
+        return sys.exit(2) if point[0] == 3 else point[0]
 
     with engine_for(1, None, timeout=3) as engine:
-        first, crash, hang, last = engine.evaluate(LogDensity(function), np.arange(4.0)[:, None])
-    assert (first, last) == (0, 3)
+        answers = engine.evaluate(LogDensity(function), np.arange(5.0)[:, None])
+    first, crash, hang, exits, last = answers
+    assert (first, exits.message, last) == (0, "SystemExit: 2", 4)
     assert "died" in crash.message
     assert "no answer within 3 s" in hang.message
 

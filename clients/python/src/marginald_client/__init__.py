@@ -3,6 +3,7 @@
 from marginald_client.calls import (
     cancel,
     fetch,
+    fetch_evaluations,
     fit_model,
     interim,
     jobs,
@@ -23,6 +24,7 @@ __all__ = [
     "NotConvergedWarning",
     "cancel",
     "fetch",
+    "fetch_evaluations",
     "fit_model",
     "interim",
     "jobs",

@@ -4,14 +4,19 @@
 started on this machine.
 """
 
+import csv
+import inspect
+import io
 import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
+import numpy as np
+
 from marginald_client.errors import MarginaldError
 from marginald_client.fit import Fit
-from marginald_client.function import Function, LogDensity
+from marginald_client.function import Array, Function, LogDensity
 from marginald_client.parameters import Initial, Parameters, declare
 from marginald_client.pools import Engine, engine_for
 from marginald_client.progress import Progress
@@ -113,6 +118,16 @@ def cancel(job: Fit | str, *, url: str | None = None, api_key: str | None = None
     service.call("POST", f"/v1/jobs/{job_id}/cancel")
 
 
+def fetch_evaluations(
+    job: Fit | str, *, url: str | None = None, api_key: str | None = None
+) -> dict[str, Array]:
+    """All that a job has paid for, by column, as `earlier_evaluations` and pandas take it."""
+    service, job_id = locate(job, url, api_key)
+    text = service.call("GET", f"/v1/jobs/{job_id}/evaluations.csv").text
+    header, *rows = csv.reader(io.StringIO(text))
+    return dict(zip(header, np.array(rows, dtype=float).reshape(-1, len(header)).T, strict=True))
+
+
 def jobs(
     limit: int = 20, *, url: str | None = None, api_key: str | None = None
 ) -> list[dict[str, Any]]:
@@ -186,6 +201,14 @@ def _log_density(
         raise TypeError(f"The log density must be a function, not {function!r:.100}.")
     # As in scipy, a lone argument need not be wrapped. As in emcee, a list is several.
     extra = tuple(args) if isinstance(args, tuple | list) else (args,)
+    try:
+        with suppress(ValueError):  # a compiled function may have no signature
+            inspect.signature(function, follow_wrapped=False).bind("x", *extra, **(kwargs or {}))
+    except TypeError as error:
+        raise TypeError(
+            f"The function cannot be called as function(x, *args, **kwargs): {error}. It gets all "
+            "the parameters in `x`. Pass its data as `args=(data,)`."
+        ) from None
     return LogDensity(function, vectorised, extra, dict(kwargs or {}))
 
 
@@ -210,15 +233,17 @@ def _finish(
             else:
                 puller = Puller(service, job_id, function, engine or Engine())
                 puller.run(bar.update)
-    except KeyboardInterrupt:
+    except KeyboardInterrupt as interrupt:
         service.hurry()
         with suppress(MarginaldError):
             service.call("POST", f"/v1/jobs/{job_id}/cancel")
-        warnings.warn(
+        advice = (
             f"Cancelled, and the evaluations are kept. interim({job_id!r}) gives the answer so "
-            f"far, and resume({job_id!r}{', function' if function else ''}) goes on from here.",
-            stacklevel=3,
+            f"far, and resume({job_id!r}{', function' if function else ''}) goes on from here."
         )
+        # The note ends the traceback, so it is seen even where warnings are switched off.
+        interrupt.__notes__ = [advice]
+        warnings.warn(advice, stacklevel=3)
         raise
     except MarginaldError as error:  # the user needs the id, to resume the job
         raise MarginaldError(error.code, error.detail, job_id) from None

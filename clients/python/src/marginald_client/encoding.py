@@ -1,8 +1,11 @@
 """Write requests as JSON, with their arrays and data frames."""
 
+import codecs
 import json
 import math
+import os
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 # An operator's own model gets plain columns.
@@ -13,10 +16,26 @@ def to_json(body: Any) -> bytes:
     return json.dumps(body, default=_plain).encode()
 
 
+def read_text(path: str | os.PathLike[str]) -> str:
+    """A file's text, in any encoding that a spreadsheet saves."""
+    raw = Path(path).expanduser().read_bytes()
+    is_utf16 = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    try:
+        text = raw.decode("utf-16" if is_utf16 else "utf-8-sig")
+    except UnicodeDecodeError:
+        text = raw.decode("cp1252", errors="replace")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
 def with_factors(model: str | None, data: Any) -> Any:
-    """A model's `data`, with each categorical column of pandas or polars marked as a factor."""
+    """A model's `data`, with each categorical column of pandas or polars marked as a factor.
+
+    The `Path` of a table becomes its text.
+    """
     if model not in _MODELS_WITH_FACTORS:
         return data
+    if isinstance(data, os.PathLike):
+        return read_text(data)
     if hasattr(data, "columns"):
         data = {str(name): data[name] for name in data.columns}
     if isinstance(data, Mapping):

@@ -1,6 +1,7 @@
 """A job's result, as a value that needs no service."""
 
 import os
+import re
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
@@ -13,12 +14,11 @@ from numpy.typing import ArrayLike
 from marginald_client.errors import MarginaldError
 from marginald_client.function import Array
 from marginald_client.parameters import elements, vector_of
+from marginald_client.printing import printed
 from marginald_client.service import Service
 
-_MOST_SHOWN = 50
-_COLUMNS = ("mean", "sd", "q2.5", "q50", "q97.5", "mode", "cdf_error")
-# The API keys that were passed as arguments, by job. They stay in this process, out of any fit.
-_keys: dict[str, str] = {}
+# By job, the URL and API key as they were given. They stay in this process, out of any fit.
+_access: dict[str, tuple[str, str | None]] = {}
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,11 +57,10 @@ class Fit:
 
     def __init__(self, job_id: str, result: dict[str, Any], service: Service) -> None:
         self.job_id, self.result = job_id, result
-        self.url, self.is_local = service.url, service.is_local
+        self.url, self.is_local = _without_password(service.url), service.is_local
         self._draws: Array | None = None
         self._report: str | None = None
-        if service.api_key:
-            _keys[job_id] = service.api_key
+        _access[job_id] = service.url, service.api_key
         self.converged: bool = result["converged"]
         self.cdf_error: float | None = result["cdf_error"]
         self.evaluations: int = result["evaluations"]
@@ -85,9 +84,10 @@ class Fit:
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "service" in state:  # pickled by a release whose fits held a connection, and no draws
             old = vars(state.pop("service"))
-            state |= {"url": old["url"], "is_local": False, "_draws": None, "_report": None}
-            if key := old["_headers"].get("Authorization"):
-                _keys[state["job_id"]] = key.removeprefix("Bearer ")
+            state |= {"is_local": False, "_draws": None, "_report": None}
+            state["url"] = _without_password(old["url"])
+            key = old["_headers"].get("Authorization", "").removeprefix("Bearer ")
+            _access[state["job_id"]] = old["url"], key or None
         vars(self).update(state)
 
     def __getitem__(self, name: str) -> Marginal:
@@ -99,7 +99,8 @@ class Fit:
     @property
     def service(self) -> Service:
         """The service that has its job."""
-        return Service(None if self.is_local else self.url, _keys.get(self.job_id))
+        url, key = _access.get(self.job_id, (self.url, None))
+        return Service(None if self.is_local else url, key)
 
     @property
     def report_url(self) -> str:
@@ -188,18 +189,11 @@ class Fit:
         return service.call("GET", f"/v1/jobs/{self.job_id}/report?standalone=true").text
 
     def __repr__(self) -> str:
-        rows = self.summary()
-        width = max(len(row["variable"]) for row in rows[:_MOST_SHOWN])
-        verdict = "Converged" if self.converged else "Not converged"
-        lines = [f"{verdict} after {self.evaluations:,} evaluations (job {self.job_id})"]
-        lines.append(" " * width + "".join(f"{column:>11}" for column in _COLUMNS))
-        for row in rows[:_MOST_SHOWN]:
-            cells = ("-" if row[column] is None else f"{row[column]:.4g}" for column in _COLUMNS)
-            lines.append(row["variable"].ljust(width) + "".join(f"{cell:>11}" for cell in cells))
-        lines += [f"... and {len(rows) - _MOST_SHOWN:,} more"] * (len(rows) > _MOST_SHOWN)
-        if fixed := self.result["fixed"]:
-            lines.append("Fixed: " + ", ".join(f"{k} = {v:.6g}" for k, v in fixed.items()))
-        return "\n".join(lines + [f"{w['code']}: {w['message']}" for w in self.warnings])
+        return printed(self)
+
+
+def _without_password(url: str) -> str:
+    return re.sub(r"(?<=://)[^/]*@", "", url, count=1)
 
 
 def _marginal(fields: dict[str, Any]) -> Marginal:

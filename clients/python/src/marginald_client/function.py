@@ -2,6 +2,7 @@
 
 import pickle
 import traceback
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -17,6 +18,10 @@ Function = Callable[..., Any]
 # The key in a job's `context` that lists its vector parameters.
 VECTORS = "vector_parameters"
 LONGEST_MESSAGE = 500
+_NOT_VECTORISED = (
+    "The function failed on a batch but not on any of its points alone, so these were paid for "
+    "twice. Make it return a value for each row, or leave out `vectorized`."
+)
 
 
 @dataclass(frozen=True)
@@ -54,6 +59,8 @@ class LogDensity:
     kwargs: Mapping[str, Any] = field(default_factory=dict)
     columns: Mapping[str, int | list[int]] | None = None
     """Where each parameter is in a point, if the function takes them as a dict."""
+    errors: tuple[type[BaseException], ...] = (Exception,)
+    """What counts as a failure at a point."""
 
     def for_batch(self, batch: Mapping[str, Any]) -> "LogDensity":
         """With the columns of that batch's job, if it has vector parameters."""
@@ -74,7 +81,10 @@ class LogDensity:
             return [answer for point in points for answer in self._answers(point, 1)]
         answers = self._answers(points, len(points))
         if len(points) > 1 and isinstance(answers[0], Failure):  # find the points to blame
-            return [answer for point in points for answer in self._answers(point[None], 1)]
+            singly = [answer for point in points for answer in self._answers(point[None], 1)]
+            if not any(isinstance(answer, Failure) for answer in singly):
+                warnings.warn(_NOT_VECTORISED, stacklevel=1)
+            return singly
         return answers
 
     def _answers(self, points: Array, count: int) -> list[Any]:
@@ -83,7 +93,7 @@ class LogDensity:
             argument = {name: points.take(at, axis=-1) for name, at in self.columns.items()}
         try:
             return _records(self.function(argument, *self.args, **self.kwargs), count)
-        except Exception as error:
+        except self.errors as error:
             return [Failure.of(error)] * count
 
 
@@ -106,7 +116,7 @@ def _numbers(value: Any, count: int) -> list[Any]:
     if hasattr(value, "detach"):  # a tensor that tracks gradients
         value = value.detach().cpu()
     try:
-        array = np.asarray(value)
+        array = _unmasked(value)
         if value is not None and array.dtype.kind in "fiuOU" and array.size == count:
             return [float(each) for each in array.ravel().tolist()]
     except (TypeError, ValueError):
@@ -118,6 +128,13 @@ def _numbers(value: Any, count: int) -> list[Any]:
     )
 
 
+def _unmasked(value: Any) -> NDArray[Any]:
+    """NaN for what is masked, as netCDF's data may be. `asarray` would give what lies beneath."""
+    if isinstance(value, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(value), np.nan, np.asarray(value))
+    return np.asarray(value)
+
+
 def _split(value: Any, count: int) -> list[Any]:
     """Named columns, at any depth, as a record for each point."""
     if hasattr(value, "columns"):
@@ -125,6 +142,6 @@ def _split(value: Any, count: int) -> list[Any]:
     if isinstance(value, Mapping):
         columns = {name: _split(column, count) for name, column in value.items()}
         return [{name: column[row] for name, column in columns.items()} for row in range(count)]
-    array = np.asarray(value)
+    array = _unmasked(value)
     # The service says what is wrong with a column of another length, if it needs that column.
     return array.ravel().tolist() if array.size == count else [array.tolist()] * count

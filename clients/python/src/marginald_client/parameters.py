@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -24,13 +24,8 @@ def declare(
 
     `existing` are the scalars of a job that is being refined, whose vectors keep their size.
     """
-    if isinstance(parameters, Mapping):
-        named = list(parameters.items())
-    else:
-        listed = [parameters] if isinstance(parameters, str) else parameters
-        named = [_named(each, index) for index, each in enumerate(listed)]
     records, vectors = [], []
-    for name, declaration in named:
+    for name, declaration in _by_name(parameters):
         members = [] if name in existing else elements(name, existing)
         found = _fields(name, declaration, len(members) or None)
         if isinstance(found, list):
@@ -55,6 +50,21 @@ def vector_of(name: str) -> str | None:
 
 def elements(vector: str, names: Sequence[str]) -> list[str]:
     return [name for name in names if vector_of(name) == vector]
+
+
+def _by_name(parameters: Any) -> list[tuple[str, Any]]:
+    if isinstance(parameters, Mapping):
+        return list(parameters.items())
+    if hasattr(parameters, "lb"):  # scipy.optimize.Bounds
+        parameters = np.column_stack([parameters.lb, parameters.ub])
+    # A set has no order, so the function's x[0] would be any of its names.
+    if isinstance(parameters, set | frozenset) or not isinstance(parameters, Iterable):
+        raise TypeError(
+            "`parameters` must be a dict by name, or a list of names, bounds or priors, not "
+            f"{parameters!r:.100}. For three without bounds, give [None] * 3."
+        )
+    listed = [parameters] if isinstance(parameters, str) else parameters
+    return [_named(each, index) for index, each in enumerate(listed)]
 
 
 def _named(entry: Any, index: int) -> tuple[str, Any]:
@@ -129,13 +139,18 @@ def _within_support(fields: Record) -> Record:
     }
 
 
-def _guesses(initial: Initial, names: list[str], vectors: list[str]) -> dict[str, Any]:
+def _guesses(initial: Any, names: list[str], vectors: list[str]) -> dict[str, Any]:
     if initial is None:
         return {}
+    if hasattr(initial, "keys") and any(key in names + vectors for key in list(initial.keys())):
+        initial = dict(initial)  # a pandas Series goes by its index
     if not isinstance(initial, Mapping):
-        if len(initial) != len(names):
-            raise ValueError(f"`initial` has {len(initial)} values for {len(names)} parameters.")
-        return dict(zip(names, initial, strict=True))
+        if (values := np.array(initial, dtype=object, ndmin=1)).shape != (len(names),):
+            raise ValueError(
+                f"`initial` has {' by '.join(map(str, values.shape))} values for {len(names)} "
+                "parameters. Give one point."
+            )
+        return dict(zip(names, values, strict=True))
     guesses: dict[str, Any] = {}
     for name, guess in initial.items():
         if name in vectors:

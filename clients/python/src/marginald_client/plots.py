@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from marginald_client.contours import pair_density
 from marginald_client.function import Array
 
 try:
@@ -18,8 +19,7 @@ if TYPE_CHECKING:
     from marginald_client.fit import Fit, Marginal
 
 _MOST_IN_TRIANGLE = 20
-_BINS = 128
-_CONTOUR_MASSES = (0.95, 0.68)
+_MARGIN = 0.08
 
 
 def densities(marginals: Sequence["Marginal"]) -> Any:
@@ -48,7 +48,8 @@ def triangle(fits: Mapping[str, "Fit"], names: Sequence[str]) -> Any:
                 _density(axes, fit[names[row]], ranges[row], f"C{index}", is_filled=not index)
             else:
                 pair = np.concatenate([draws[index][names[column]], draws[index][names[row]]])
-                _contours(axes, pair, (ranges[column], ranges[row]), f"C{index}", not index)
+                cdfs = fit[names[column]].cdf_at, fit[names[row]].cdf_at
+                _contours(axes, pair, (ranges[column], ranges[row]), cdfs, f"C{index}", not index)
         axes.locator_params(nbins=4)
         axes.tick_params(labelbottom=row == size - 1, labelleft=column == 0, labelsize="small")
         axes.set(**({"yticks": [], "ylim": (0, None)} if row == column else {"ylim": ranges[row]}))
@@ -75,8 +76,11 @@ def _figure(width: float, height: float) -> Any:
 
 
 def _range(marginals: Sequence["Marginal"]) -> tuple[float, float]:
-    ends = np.array([marginal.quantile([0.001, 0.999]) for marginal in marginals])
-    return float(ends.min()), float(ends.max())
+    ends = np.array([marginal.quantile([0.002, 0.998]) for marginal in marginals])
+    low, high = float(ends.min()), float(ends.max())
+    margin = _MARGIN * (high - low)  # but none beyond a bound, where the table ends
+    least, most = min(m.x[0] for m in marginals), max(m.x[-1] for m in marginals)
+    return max(low - margin, least), min(high + margin, most)
 
 
 def _density(
@@ -90,35 +94,11 @@ def _density(
         axes.fill_between(x, density, where=inside, color=colour, alpha=0.2, linewidth=0)
 
 
-def _contours(axes: Any, pair: Array, ranges: Any, colour: str, is_filled: bool) -> None:
-    x, y, density, levels = pair_density(pair, ranges)
+def _contours(axes: Any, pair: Array, ranges: Any, cdfs: Any, colour: str, is_filled: bool) -> None:
+    x, y, density, levels = pair_density(pair, ranges, cdfs)
     if len(set(levels)) < len(levels):  # too few distinct draws to smooth
         axes.plot(*pair, ".", color=colour, markersize=1)
         return
     axes.contour(x, y, density.T, levels, colors=colour, linewidths=1)
     for level in levels if is_filled else ():
         axes.contourf(x, y, density.T, [level, np.inf], colors=colour, alpha=0.25)
-
-
-def pair_density(pair: Array, ranges: Any) -> tuple[Array, Array, Array, list[float]]:
-    """A kernel estimate from (2, n) draws: x, y, density[x, y], and the contours' levels.
-
-    The kernel has the draws' own covariance, scaled by Scott's rule, so a thin ridge stays thin.
-    The levels are quantiles of the estimate at the draws, so each contour holds its share of them.
-    """
-    counts, x, y = np.histogram2d(pair[0], pair[1], bins=_BINS, range=ranges)
-    cells = np.array([(pair[0] - x[0]) / (x[1] - x[0]), (pair[1] - y[0]) / (y[1] - y[0])])
-    cells = cells[:, ((cells >= 0) & (cells < _BINS)).all(axis=0)]
-    if cells.shape[1] < 3:
-        return x, y, counts, [0.0, 0.0]
-    kernel = np.cov(cells) * cells.shape[1] ** (-1 / 3) + np.eye(2)
-    u, v = np.fft.fftfreq(2 * _BINS)[:, None], np.fft.rfftfreq(2 * _BINS)
-    spread = kernel[0, 0] * u**2 + 2 * kernel[0, 1] * u * v + kernel[1, 1] * v**2
-    padded = (2 * _BINS, 2 * _BINS)
-    spectra = np.fft.rfft2([counts, np.ones_like(counts)], padded) * np.exp(-2 * np.pi**2 * spread)
-    smoothed, coverage = np.fft.irfft2(spectra, padded)[:, :_BINS, :_BINS]
-    density = smoothed / coverage  # or mass would seem to thin out towards a bound
-    at_draws = np.zeros(pair.shape[1])
-    at_draws[: cells.shape[1]] = density[tuple(cells.astype(int))]
-    levels = np.quantile(at_draws, 1 - np.array(_CONTOUR_MASSES)).tolist()
-    return (x[1:] + x[:-1]) / 2, (y[1:] + y[:-1]) / 2, density, levels

@@ -2,9 +2,11 @@
 
 import os
 import pickle
+import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError, Future
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -12,6 +14,8 @@ import cloudpickle
 import numpy as np
 
 from marginald_client.function import Array, Failure, LogDensity
+
+_LOOK_SECONDS = 0.2
 
 
 class WorkerLostError(Exception):
@@ -28,7 +32,7 @@ class _Sendable:
         self._function = function
 
     def __call__(self, points: Array) -> list[Any]:
-        return self._function(points)
+        return in_worker(self._function, points)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return self._recipe
@@ -40,6 +44,11 @@ class _Sendable:
         except Exception:
             return pickle.loads, (pickled(self._function),)
         return _Sendable, (self._function,)
+
+
+def in_worker(function: LogDensity, points: Array) -> list[Any]:
+    """A wrapped program's `sys.exit` is an error at its point, and no reason to end the job."""
+    return replace(function, errors=(Exception, SystemExit))(points)
 
 
 def pickled(function: LogDensity) -> bytes:
@@ -143,14 +152,45 @@ class _Dask(_Executor):
 
 
 class _Multiprocessing(Engine):
+    """Such a pool replaces a process that dies, and leaves its task unanswered for ever.
+
+    It does not say which task that was. Once no more are open than have died, those are the ones.
+    """
+
     is_concurrent = True
 
     def __init__(self, pool: Any, width: int) -> None:
         super().__init__(width)
-        self._pool = pool
+        self._pool, self._lock, self._is_closed = pool, threading.Lock(), False
+        self._seen: set[Any] = set()
+        self._open = self._lost = 0
 
     def run(self, function: LogDensity, points: Array) -> list[Any]:
-        return list(self._pool.apply_async(self.sendable(function), (points,)).get())
+        with self._lock:
+            self._count_deaths()
+            self._lost = min(self._lost, self._open)  # the others died with no task
+            task = self._pool.apply_async(self.sendable(function), (points,))
+            self._open += 1
+        while not self._is_closed:
+            task.wait(_LOOK_SECONDS)
+            with self._lock:
+                self._count_deaths()
+                if task.ready():
+                    self._open -= 1
+                    return list(task.get())
+                if self._lost >= self._open:
+                    self._open, self._lost = self._open - 1, self._lost - 1
+                    raise WorkerLostError("The process that evaluated this point died.")
+        raise CancelledError
+
+    def close(self) -> None:
+        self._is_closed = True
+
+    def _count_deaths(self) -> None:
+        self._seen.update(getattr(self._pool, "_pool", ()))
+        codes = {process: process.exitcode for process in self._seen}
+        self._lost += sum(map(bool, codes.values()))
+        self._seen = {process for process, code in codes.items() if code is None}
 
 
 @contextmanager

@@ -17,7 +17,7 @@ import loky
 from loky.process_executor import TerminatedWorkerError
 
 from marginald_client.function import Array, Failure, LogDensity
-from marginald_client.pools import Engine, WorkerLostError, pickled
+from marginald_client.pools import Engine, WorkerLostError, in_worker, pickled
 
 _THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 # In a worker: the function, which is sent only once.
@@ -93,4 +93,4 @@ def _exit_with(parent: int) -> None:
 
 
 def _evaluate(points: Array) -> list[Any]:
-    return _installed[0](points)
+    return in_worker(_installed[0], points)

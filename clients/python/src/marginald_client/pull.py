@@ -110,7 +110,7 @@ class Puller:
         if isinstance(outcome, KeyboardInterrupt):
             raise outcome
         if isinstance(outcome, BaseException):
-            message = f"The pool could not run the function. {Failure.of(outcome).message}"
+            message = f"The pool could not run the function ({Failure.of(outcome).message})."
             self._give_up(message)
             raise FunctionError(message, None, self._job_id) from outcome
         batch = self._held.pop(batch_id)
