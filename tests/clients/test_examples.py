@@ -60,6 +60,13 @@ def test_the_workflow(service, tmp_path):
     )
 
 
+def test_the_triangle_of_the_readme(service, tmp_path):
+    assert "Converged after" in run(
+        service, tmp_path, sys.executable, ROOT / "examples/triangle.py"
+    )
+    assert (tmp_path / "triangle.png").read_bytes().startswith(b"\x89PNG")
+
+
 @pytest.mark.parametrize("code", snippets("python"))
 def test_python_snippets(service, tmp_path, code):
     assert "Converged after" in run(service, tmp_path, sys.executable, "-c", code)
