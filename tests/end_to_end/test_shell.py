@@ -8,7 +8,7 @@ import subprocess
 
 import pytest
 
-from tests.support.callback import worst_error
+from tests.support.callback import PARAMETERS, worst_error
 from tests.support.service import MARGINALD, ROOT, environment, free_port, is_alive, until
 
 # Standard normal about 1. It leaves its process id in `runs`, and stalls if `stall` exists.
@@ -45,7 +45,7 @@ def ids_in(file):
 
 
 def job_in(errors):
-    return re.match(r"Job (\w+):", errors)[1]
+    return re.search(r"^Job (\w+):", errors, re.M)[1]
 
 
 def test_the_manual_runs_as_written(service, tmp_path):
@@ -120,6 +120,30 @@ def test_a_result_that_has_not_converged_is_not_a_success(fit):
     assert status == 3
     assert "mu is fixed at 4.0" in printed
     assert "Not converged" in printed
+
+
+def test_a_models_whole_command_can_be_repeated_to_go_on(fit, tmp_path):
+    (tmp_path / "counts.csv").write_text("y\n3\n5\n4\n")
+    (tmp_path / "request.json").write_text('{"model": "glm", "data": {"family": "poisson"}}')
+    words = ["glm", "counts.csv", "--request", "request.json", *QUICK]
+    words += ["--prior", "intercept=normal,mean=1,sd=0.01"]
+    status, _, errors = fit(*words, "--max-evaluations", "12")
+    assert status == 3, errors
+    status, printed, errors = fit(*words, "--max-evaluations", "5000", "--resume", job_in(errors))
+    assert status == 0, errors
+    assert "keeps its own model, data and priors, seed" in errors
+    assert float(printed.splitlines()[1].split()[2]) == pytest.approx(0.01, rel=0.1)
+    assert "not of the model beta-4d" in fit("beta-4d", "--resume", job_in(errors))[2]
+
+
+def test_a_prior_goes_on_the_parameter_of_a_model_that_is_a_callback(fit, service, callback):
+    model = {"callback": callback.url, "parameters": PARAMETERS}
+    service.http.put("/v1/models/for-the-shell", json=model).raise_for_status()
+    words = ["for-the-shell", "-p", "mu", "--prior", "mu=normal,mean=-3,sd=2", "--json"]
+    status, printed, errors = fit(*words, *QUICK)
+    service.http.delete("/v1/models/for-the-shell")
+    assert status == 0, errors
+    assert json.loads(printed)["marginals"][0]["mean"] == pytest.approx(0, abs=0.2)
 
 
 def test_with_no_url_it_starts_a_service_and_restarts_it(fit, tmp_path):

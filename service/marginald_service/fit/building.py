@@ -12,6 +12,7 @@ from marginald_service.fit.arguments import Arguments
 from marginald_service.fit.session import FitError
 
 _PLAIN_FIELDS = ("tolerance", "seed", "max_evaluations", "max_seconds", "label", "on_error")
+_SET_AT_THE_START = ("model", "data", "context", "earlier_evaluations", "pull", "seed")
 _LONGEST_LABEL = 200
 _TRUTH = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 
@@ -31,14 +32,23 @@ def build_request(arguments: Arguments, model: dict[str, Any] | None) -> dict[st
         request["pull"] = True
     if label:
         request.setdefault("label", label[:_LONGEST_LABEL])
-    return _with_flags(request, arguments.flags)
+    priors_are_data = _takes_priors(model) if model else bool(request.get("model"))
+    return _with_flags(request, arguments.flags, priors_are_data)
 
 
-def build_changes(arguments: Arguments) -> dict[str, Any]:
-    """What the flags change in a job that is resumed."""
-    changes = _with_flags(_from_file(arguments.flags.request), arguments.flags)
-    changes.pop("seed", None)  # the first command can be repeated with --resume added
-    return changes
+def build_changes(
+    arguments: Arguments, model: dict[str, Any] | None
+) -> tuple[dict[str, Any], list[str]]:
+    """What the flags change in a resumed job of that `model`, and the fields that they cannot.
+
+    The latter are no error, so that the first command can be repeated with --resume added.
+    """
+    priors_are_data = model is not None and _takes_priors(model)
+    request = _with_flags(_from_file(arguments.flags.request), arguments.flags, priors_are_data)
+    if arguments.model_words:
+        request["data"] = None
+    changes = {name: value for name, value in request.items() if name not in _SET_AT_THE_START}
+    return changes, [name for name in _SET_AT_THE_START if name in request]
 
 
 def read_text(name: str) -> str:
@@ -73,14 +83,20 @@ def _object(value: Any, what: str) -> dict[str, Any]:
     return dict(value or {})
 
 
-def _with_flags(request: dict[str, Any], flags: argparse.Namespace) -> dict[str, Any]:
+def _takes_priors(model: dict[str, Any]) -> bool:
+    return "priors" in (model.get("data_schema") or {}).get("properties", {})
+
+
+def _with_flags(
+    request: dict[str, Any], flags: argparse.Namespace, priors_are_data: bool
+) -> dict[str, Any]:
     request |= {name: vars(flags)[name] for name in _PLAIN_FIELDS if vars(flags)[name] is not None}
     if flags.modes:
         method = request.get("method") or "adaptive"
         method = method if isinstance(method, dict) else {"name": method}
         request["method"] = method | {"modes": flags.modes}
     additions = [(name, {"periodic": True}) for name in flags.periodic]
-    if request.get("model") and flags.priors:
+    if priors_are_data and flags.priors:
         data = request["data"] = _object(request.get("data"), "data")
         data["priors"] = _object(data.get("priors"), "data.priors") | dict(flags.priors)
     else:

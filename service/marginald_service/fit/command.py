@@ -69,9 +69,7 @@ def _stop_on_signals() -> None:
 
 
 async def _submit(arguments: Arguments, session: Session) -> str:
-    name = arguments.model
-    model = await session.get(f"/v1/models/{quote(name, safe='')}") if name else None
-    request = build_request(arguments, model)
+    request = build_request(arguments, await _described(arguments.model, session))
     if request.get("pull") and not arguments.program:
         raise FitError("A pull job needs a program. Put it after --.")
     return await session.create("/v1/jobs", request)
@@ -79,7 +77,14 @@ async def _submit(arguments: Arguments, session: Session) -> str:
 
 async def _resume(arguments: Arguments, session: Session) -> str:
     """The id of the job to follow: the same one, or a new one that refines it."""
-    job, changes = await session.get(_path(arguments.flags.resume)), build_changes(arguments)
+    job = await session.get(_path(arguments.flags.resume))
+    if arguments.model and arguments.model != job["model"]:
+        raise FitError(f"Job {job['id']} is not of the model {arguments.model}.")
+    model = await _described(job["model"], session) if arguments.flags.priors else None
+    changes, kept = build_changes(arguments, model)
+    if kept:
+        fields = ", ".join(kept).replace("data", "data and priors")
+        say(f"The job keeps its own {fields}. For others, leave out --resume.")
     if job["status"] == "succeeded" and not changes:
         return str(job["id"])
     if (job["source"] == "pull") != bool(arguments.program):
@@ -90,6 +95,10 @@ async def _resume(arguments: Arguments, session: Session) -> str:
     if changes and not arguments.flags.quiet:
         say("The job has not ended, so it keeps its own request. To change that, --cancel it.")
     return str(job["id"])
+
+
+async def _described(model: str | None, session: Session) -> dict[str, Any] | None:
+    return await session.get(f"/v1/models/{quote(model, safe='')}") if model else None
 
 
 async def _follow(session: Session, job: Job, puller: Puller | None, quiet: bool) -> Job:
@@ -141,7 +150,7 @@ async def _deliver(arguments: Arguments, session: Session, job: Job) -> int:
         raise FitError(f"The job {why}\n{_how_to_go_on(job)}")
     if job["converged"]:
         return 0
-    say(f"Job {job['id']} did not converge. --resume {job['id']} takes a larger budget.")
+    say(f"It did not converge. To go on, add --resume {job['id']} and a larger budget.")
     return _NOT_CONVERGED
 
 
