@@ -54,7 +54,6 @@ class _Claim:
     holding: Annotated[
         str,
         Query(
-            max_length=8 * MOST_POINTS,
             description="The batches that you are still evaluating, as ids with commas. Their "
             "leases are renewed.",
         ),

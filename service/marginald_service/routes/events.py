@@ -26,8 +26,8 @@ _EVENT = {
         },
     },
 }
-# OpenAPI 3.1 has no word for the items of a stream, so it is described as their list.
-_STREAM = {200: {"content": {"text/event-stream": {"schema": {"type": "array", "items": _EVENT}}}}}
+# OpenAPI 3.1 has no word for the items of a stream, and tools read the schema as that of each one.
+_STREAM = {200: {"content": {"text/event-stream": {"schema": _EVENT}}}}
 
 
 # Not one of FastAPI's generator routes, which have answered 200 before they can find no job.
