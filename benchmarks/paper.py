@@ -9,7 +9,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 from benchmarks.common import IMAGES, print_table
-from benchmarks.posteriors.paper import exact_marginals
+from benchmarks.posteriors.exact_marginals import exact_marginals
 from marginald_worker.inference.box.options import Anova
 from marginald_worker.inference.estimate import Estimate
 from marginald_worker.inference.priors import GammaPrior

@@ -9,7 +9,7 @@ import warnings
 from pathlib import Path
 
 from benchmarks.common import IMAGES
-from benchmarks.peers import record
+from benchmarks.peers import stored_runs
 from benchmarks.peers.comparison import SETS, draw, print_tables
 from benchmarks.peers.contenders import OURS, PEERS
 from benchmarks.posteriors import POSTERIORS
@@ -33,7 +33,7 @@ def _options() -> argparse.Namespace:
     parser.add_argument("--report", action="store_true", help="run nothing")
     parser.add_argument("--seeds", type=int, default=1)
     parser.add_argument("--cap", type=float, default=300, help="seconds for one run")
-    parser.add_argument("--record", type=Path, default=record.RECORD)
+    parser.add_argument("--record", type=Path, default=stored_runs.RECORD)
     parser.add_argument("--plot", type=Path, default=IMAGES / "peers.png")
     options = parser.parse_args()
     if unknown := set(options.names) - set(SETS) - set(POSTERIORS):
@@ -45,7 +45,7 @@ def main() -> None:
     options = _options()
     warnings.simplefilter("ignore")
     names = [name for each in options.names for name in SETS.get(each, [each])]
-    runs = record.read(options.record)
+    runs = stored_runs.read(options.record)
     for tool in [] if options.report else options.peers or OURS:
         for name in names:
             posterior = POSTERIORS[name]
@@ -54,8 +54,10 @@ def main() -> None:
             if posterior.dimension > _MOST_PARAMETERS and tool not in ("marginald", "emcee"):
                 continue
             run, seeds = (OURS | PEERS)[tool], range(1, options.seeds + 1)
-            runs[name, tool] = record.pooled([run(posterior, seed, options.cap) for seed in seeds])
-            record.write(runs, options.record)
+            runs[name, tool] = stored_runs.pooled(
+                [run(posterior, seed, options.cap) for seed in seeds]
+            )
+            stored_runs.write(runs, options.record)
             print(f"{tool} on {name}: {runs[name, tool]}", file=sys.stderr)
     print_tables(runs)
     draw(runs, options.plot)

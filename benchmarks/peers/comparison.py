@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from benchmarks.common import print_table
 from benchmarks.peers.contenders import OURS, PEERS, TOLERANCE, pyvbmc_budget
-from benchmarks.peers.record import Outcome, Record
+from benchmarks.peers.stored_runs import Outcome, Record
 from benchmarks.posteriors import GROUPS, POSTERIORS
 
 SETS = {name: list(group) for name, group in GROUPS.items()} | {

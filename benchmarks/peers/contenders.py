@@ -13,7 +13,7 @@ from functools import partial
 import numpy as np
 from scipy import optimize
 
-from benchmarks.peers.record import Outcome
+from benchmarks.peers.stored_runs import Outcome
 from benchmarks.posteriors.posterior import Posterior
 from marginald_worker.inference.problem import Array
 from tests.support.callback import Callback

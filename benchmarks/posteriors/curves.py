@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from benchmarks.posteriors.priors import log_normal_density
+from benchmarks.posteriors.distributions import log_normal_density
 from marginald_worker.inference.problem import Array
 
 

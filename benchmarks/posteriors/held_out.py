@@ -7,8 +7,8 @@ They measure how it fares on models that it has not met. One that has guided a c
 import numpy as np
 
 from benchmarks.posteriors.curves import NoisyCurve, lagged_decay, peak
+from benchmarks.posteriors.distributions import half_normal, lognormal, normal, uniform
 from benchmarks.posteriors.posterior import Block, Posterior, angles
-from benchmarks.posteriors.priors import half_normal, lognormal, normal, uniform
 from marginald_worker.inference.problem import Array
 
 _SECONDS = np.linspace(0, 3, 25)

@@ -3,8 +3,8 @@
 import numpy as np
 
 from benchmarks.posteriors import data
+from benchmarks.posteriors.distributions import gamma, half_normal, log_normal_density, normal
 from benchmarks.posteriors.posterior import Block, Posterior, indexed
-from benchmarks.posteriors.priors import gamma, half_normal, log_normal_density, normal
 from marginald_worker.inference.problem import Array
 
 _FEED = np.repeat(np.arange(6), [len(group) for group in data.CHICK_WEIGHTS])

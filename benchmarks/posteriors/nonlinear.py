@@ -3,8 +3,14 @@
 import numpy as np
 
 from benchmarks.posteriors import data
+from benchmarks.posteriors.distributions import (
+    half_normal,
+    log_normal_density,
+    lognormal,
+    normal,
+    uniform,
+)
 from benchmarks.posteriors.posterior import Block, Posterior
-from benchmarks.posteriors.priors import half_normal, log_normal_density, lognormal, normal, uniform
 from benchmarks.posteriors.regressions import negative_binomial
 from marginald_worker.inference.problem import Array
 

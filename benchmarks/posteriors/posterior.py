@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.posteriors.priors import Prior, uniform
+from benchmarks.posteriors.distributions import Prior, uniform
 from marginald_worker.inference.problem import Array
 
 REFERENCES = Path(__file__).parent / "references"

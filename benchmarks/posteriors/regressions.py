@@ -4,8 +4,8 @@ import numpy as np
 from scipy import special
 
 from benchmarks.posteriors import data
+from benchmarks.posteriors.distributions import gamma, half_normal, lognormal, normal
 from benchmarks.posteriors.posterior import Block, Posterior, indexed
-from benchmarks.posteriors.priors import gamma, half_normal, lognormal, normal
 from marginald_worker.inference.problem import Array
 
 

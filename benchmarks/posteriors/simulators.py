@@ -6,8 +6,8 @@ All the data are simulated, from fixed seeds.
 import numpy as np
 
 from benchmarks.posteriors.curves import NoisyCurve, lagged_decay, peak
+from benchmarks.posteriors.distributions import half_normal, normal, uniform
 from benchmarks.posteriors.posterior import Block, Posterior, angles
-from benchmarks.posteriors.priors import half_normal, normal, uniform
 from marginald_worker.inference.problem import Array
 
 _KELVIN = np.linspace(330, 360, 16)

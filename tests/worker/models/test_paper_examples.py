@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from benchmarks.posteriors.paper import exact_marginals
+from benchmarks.posteriors.exact_marginals import exact_marginals
 from marginald_worker.models.paper_examples import FACTORS, GAMMA_PRIORS
 from marginald_worker.models.registry import Registry
 
