@@ -134,7 +134,7 @@ EARLIER = [[1.5, 2, -3], [4, 5, -np.inf]]
     [
         "a,β,log_density\n1.5,2,-3\n4,5,-Inf".encode("utf-8-sig"),
         "β\ta\tlog_density\r\n2\t1.5\t-3\r\n5\t4\t-inf\r\n".encode("utf-16"),
-        "An old run\n\na;β;log_density;\n1,5;2;-3;\n;;;\n4;5;-Inf;\n".encode(),
+        "An old run\n\nA;β;Log density;\n1,5;2;-3;\n;;;\n4;5;-Inf;\n".encode(),
         '"", "a", "β", "log_density"\r"1", 1.5 , 2, -3\r"2", 4, 5, -Inf\r'.encode(),
         "# a β log_density\n  1.5e+00   2 -3\n4 5 -inf\n".encode(),
     ],

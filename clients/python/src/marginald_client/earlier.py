@@ -16,7 +16,7 @@ _VALUES = "log_density"
 def earlier_evaluations(given: Any, names: list[str]) -> Any:
     """From (points, values), a table with a column log_density, or the path of such a CSV file."""
     if isinstance(given, str | os.PathLike):
-        given = _read_csv(given)
+        given = _read_csv(given, names)
     if isinstance(given, tuple | list) and len(given) == 2:
         return _from_chain(*given)
     columns = list(getattr(given, "columns", given if isinstance(given, Mapping) else []))
@@ -55,19 +55,25 @@ def _from_chain(points: Any, values: Any) -> dict[str, Any]:
     return {"points": rows[first], _VALUES: column[first]}
 
 
-def _read_csv(path: str | os.PathLike[str]) -> dict[str, list[str]]:
+def _read_csv(path: str | os.PathLike[str], names: list[str]) -> dict[str, list[str]]:
     """Columns of text. The header is the first line that names the values, after any title."""
     text = read_text(path)
     for delimiter in ",;\t ":
         reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
         lines = [(reader.line_num, [cell.strip() for cell in row]) for row in reader]
-        if starts := [index for index, (_, row) in enumerate(lines) if _VALUES in row]:
+        starts = (at for at, (_, row) in enumerate(lines) if _VALUES in map(_folded, row))
+        if (start := next(starts, None)) is not None:
             break
     else:
         return {}
-    (_, header), *lines = lines[starts[0] :]
+    (_, header), *lines = lines[start:]
     header = header[1:] if header[0] == "#" and delimiter == " " else header
     header[0] = header[0].removeprefix("# ")  # as numpy.savetxt writes it
+    # A heading in another case stands for a name, unless two names differ only by case.
+    wanted = [*names, _VALUES]
+    if len(spelling := {_folded(name): name for name in wanted}) == len(wanted):
+        absent = {key: name for key, name in spelling.items() if name not in header}
+        header = [absent.pop(_folded(cell), cell) for cell in header]
     rows = []
     for number, row in lines:
         if not any(row) or row[0].startswith("#"):
@@ -80,3 +86,7 @@ def _read_csv(path: str | os.PathLike[str]) -> dict[str, list[str]]:
         # Where a semicolon parts the cells, a comma is the decimal mark.
         rows.append([cell.replace(",", ".") for cell in row] if delimiter == ";" else row)
     return {name: [row[at] for row in rows] for at, name in enumerate(header) if name}
+
+
+def _folded(heading: str) -> str:
+    return heading.casefold().replace(" ", "_")
