@@ -1,5 +1,5 @@
 # A callback in Julia: julia callback.jl 8100
-# The posterior of callback.py. The project's tests check this file's syntax, and do not run it.
+# The posterior of callback.py. It needs HTTP.jl and JSON.jl, so the project's tests do not run it.
 
 import HTTP, JSON
 

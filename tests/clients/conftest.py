@@ -1,3 +1,4 @@
+import os
 import subprocess
 
 import pytest
@@ -26,3 +27,13 @@ def run_r(service, r_library, tmp_path):
         return done.stdout
 
     return run
+
+
+@pytest.fixture(scope="session")
+def julia_library(tmp_path_factory):
+    """The variables with which Julia finds the package, and only its own libraries besides."""
+    return {
+        "JULIA_DEPOT_PATH": f"{tmp_path_factory.mktemp('depot')}{os.pathsep}",
+        "JULIA_LOAD_PATH": f"{ROOT / 'clients/julia'}{os.pathsep}@stdlib",
+        "JULIA_PKG_OFFLINE": "true",
+    }

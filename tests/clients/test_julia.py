@@ -1,59 +1,75 @@
-"""The tests have no Julia: its files are parsed, and the requests that they make are replayed."""
+"""The Julia package and its pages, in a real Julia."""
 
-import math
+import os
 import re
+import subprocess
+import xml.etree.ElementTree as ET
 
 import pytest
-import tree_sitter
-import tree_sitter_julia
 
 from tests.support.callback import worst_error
-from tests.support.service import ROOT
+from tests.support.service import ROOT, environment
 
-SOURCES = {path.name: path.read_text() for path in ROOT.glob("[ce]*/**/*.jl")}
-SOURCES["julia.md"] = "\n".join(
-    re.findall(r"```julia\n(.*?)```", (ROOT / "docs/julia.md").read_text(), re.S)
-)
+pytestmark = pytest.mark.needs("julia")
+
+# The tests reach no registry, so this has the three functions of that package's interface.
+LOG_DENSITY_PROBLEMS = """
+module LogDensityProblems
+capabilities(::Type) = nothing
+capabilities(object) = capabilities(typeof(object))
+function dimension end
+function logdensity end
+end
+"""
+PROBLEM = """
+using Marginald
+import LogDensityProblems
+
+struct Problem end
+LogDensityProblems.capabilities(::Type{Problem}) = :values_only
+LogDensityProblems.dimension(::Problem) = 2
+LogDensityProblems.logdensity(::Problem, x) = -(x[1] - 3)^2 / 8 + 3 * log(abs(x[2])) - 2 * x[2]
+
+println(marginals(Problem(), (mu = nothing, rate = (0, Inf)); seed = 1).id)
+println(join(first.(Marginald.unbounded(Problem())), ","))
+"""
 
 
-@pytest.mark.parametrize("name", ["Marginald.jl", "callback.jl", "julia.md"])
-def test_the_syntax(name):
-    parser = tree_sitter.Parser(tree_sitter.Language(tree_sitter_julia.language()))
-    assert SOURCES[name]
-    assert not parser.parse(SOURCES[name].encode()).root_node.has_error
-    assert parser.parse(b"function f(\n" + SOURCES[name].encode()).root_node.has_error
+@pytest.fixture
+def run_julia(service, julia_library, tmp_path):
+    """Runs Julia with these arguments, and gives what it prints."""
+
+    def run(*arguments, **variables):
+        variables = environment(MARGINALD_URL=service.url, **julia_library | variables)
+        command = ["julia", "-O0", "--threads=2", *arguments]
+        done = subprocess.run(command, env=variables, cwd=tmp_path, capture_output=True, text=True)
+        assert done.returncode == 0, done.stdout + done.stderr
+        return done.stdout
+
+    return run
 
 
-def as_julia_writes(value):
-    """Such as 1.0e-5, and "-Inf" as the package spells it."""
-    if math.isinf(value):
-        return '"-Inf"'
-    return re.sub(r"^(-?\d)e", r"\1.0e", repr(value)).replace("e+", "e").replace("e-0", "e-")
+@pytest.mark.timeout(400)
+def test_the_package_passes_its_own_tests(run_julia):
+    assert "Test Summary" in run_julia(ROOT / "clients/julia/test/runtests.jl")
 
 
-def test_the_requests_of_marginals(service):
-    def call(method, path, content=""):
-        headers = {"Content-Type": "application/json", "Idempotency-Key": f"{id(service)}-7-host"}
-        return service.http.request(method, path, content=content, headers=headers)
+def test_the_code_of_its_pages(run_julia, tmp_path):
+    pages = [ROOT / "README.md", ROOT / "clients/julia/README.md", ROOT / "docs/julia.md"]
+    blocks = [re.findall(r"```julia\n(.*?)```", page.read_text(), re.S) for page in pages]
+    modules = [f"module Page{n}\n{''.join(code)}\nend\n" for n, code in enumerate(blocks)]
+    assert "Converged after" in run_julia("-e", "".join(modules))
+    assert "sigma" in ET.parse(tmp_path / "pairs.svg").getroot().itertext()
 
-    def log_density(mu, rate):
-        return -((mu - 3) ** 2) / 8 + 3 * math.log(rate) - 2 * rate if mu > -12 else -math.inf
 
-    job_id = call(
-        "POST",
-        "/v1/jobs",
-        '{"parameters":[{"name":"mu","initial":null,"upper":"Inf","lower":"-Inf"},'
-        '{"name":"rate","initial":1.0,"upper":"Inf","lower":0}],"pull":true,"seed":1}',
-    ).json()["id"]
-    batches = f"/v1/jobs/{job_id}/batches"
-    response = call("POST", f"{batches}?wait=20")
-    assert call("DELETE", f"{batches}/{response.json()['batch_id']}").status_code == 204
-    response = call("POST", f"{batches}?wait=20")
-    while response.status_code == 200:
-        answers = ",".join(as_julia_writes(log_density(*x)) for x in response.json()["points"])
-        response = call(
-            "PUT", f"{batches}/{response.json()['batch_id']}?next=true&wait=20", f"[{answers}]"
-        )
-    assert response.json()["code"] == "job_ended"
-    assert "error" not in call("GET", f"/v1/jobs/{job_id}").json()
-    assert worst_error(call("GET", f"/v1/jobs/{job_id}/result").json()) < 0.01
+def test_a_log_density_problem_stands_for_the_function(run_julia, julia_library, service, tmp_path):
+    package = tmp_path / "LogDensityProblems"
+    (package / "src").mkdir(parents=True)
+    (package / "src/LogDensityProblems.jl").write_text(LOG_DENSITY_PROBLEMS)
+    (package / "Project.toml").write_text(
+        'name = "LogDensityProblems"\nuuid = "6fdf6af0-433a-55f7-b3ed-c6c6e0b8df7c"\n'
+    )
+    path = f"{julia_library['JULIA_LOAD_PATH']}{os.pathsep}{package}"
+    job_id, names = run_julia("-e", PROBLEM, JULIA_LOAD_PATH=path).split()
+    assert worst_error(service.result(job_id)) < 0.01
+    assert names == "x[1],x[2]"

@@ -26,6 +26,10 @@ class Language:
 R_DENSITY = """
 f <- function(p) dnorm(p[["mu"]], 3, 2, log = TRUE) + dgamma(p[["rate"]], 4, 2, log = TRUE)
 """
+JULIA_DENSITY = """
+using Marginald
+f(x) = -(x[1] - 3)^2 / 8 + 3 * log(x[2]) - 2 * x[2]
+"""
 LANGUAGES = {
     "r": Language(
         ["Rscript", "-e"],
@@ -39,10 +43,26 @@ LANGUAGES = {
         marginald::marginals(slow, list(mu = NULL, rate = c(0, Inf)), seed = 1)""",
         R_DENSITY + 'cat(marginald::resume_job("ID", f)$id)',
     ),
+    "julia": Language(
+        ["julia", "-O0", "-e"],
+        "using Marginald; print(marginals(x -> -x[1]^2, [:x]))",
+        JULIA_DENSITY
+        + """calls = Ref(0)
+        marginals((mu = nothing, rate = (0, Inf)); seed = 1) do x
+            (calls[] += 1) > 30 && (println(stderr, "stuck"); flush(stderr); sleep(600))
+            f(x)
+        end""",
+        JULIA_DENSITY + 'print(resume("ID", f).id)',
+    ),
 }
 
 
-@pytest.fixture(params=[pytest.param("r", marks=pytest.mark.needs("R"))])
+@pytest.fixture(
+    params=[
+        pytest.param("r", marks=pytest.mark.needs("R")),
+        pytest.param("julia", marks=pytest.mark.needs("julia")),
+    ]
+)
 def session(request):
     """A language, and the variables with which it finds the package."""
     return LANGUAGES[request.param], request.getfixturevalue(f"{request.param}_library")

@@ -4,9 +4,6 @@ import inspect
 import re
 import subprocess
 
-import tree_sitter
-import tree_sitter_julia
-
 from tests.support.service import environment
 
 _R_SIGNATURES = r"""
@@ -18,6 +15,24 @@ for (name in grep("^export", readLines("NAMESPACE"), value = TRUE)) {
   has_default <- vapply(given, function(x) !identical(x, quote(expr = )), TRUE)
   cat(name, paste0(names(given), ifelse(has_default, "=", "")), "\n")
 }
+"""
+# The files are parsed and not loaded, since the first release needs packages from a registry.
+_JULIA_SIGNATURES = r"""
+within(node) = node isa Expr ? vcat([node], within.(node.args)...) : []
+nodes = vcat((within(Meta.parseall(read(file, String))) for file in ARGS)...)
+exported = vcat((node.args for node in nodes if node.head == :export)...)
+has(head, argument) = any(node -> node.head == head, within(argument))
+is_optional(argument) = has(:kw, argument) || has(:(=), argument)
+keyword(argument) = has(:..., argument) ? "..." : "$(argument.args[1])="
+for node in nodes
+    node.head in (:function, :(=)) && Meta.isexpr(node.args[1], :call) || continue
+    name, arguments... = node.args[1].args
+    name in exported || continue
+    keywords = Meta.isexpr(arguments[1], :parameters) ? popfirst!(arguments).args : []
+    # Julia's callers cannot name a positional argument.
+    places = ["#$place" * "="^is_optional(each) for (place, each) in enumerate(arguments)]
+    println(join([name; places; keyword.(keywords)], " "))
+end
 """
 
 
@@ -115,33 +130,11 @@ def of_r(root):
 
 def of_julia(root):
     files = list(root.glob("clients/julia/src/*.jl"))
-    parser = tree_sitter.Parser(tree_sitter.Language(tree_sitter_julia.language()))
-    nodes = [node for file in files for node in _within(parser.parse(file.read_bytes()).root_node)]
-    exports = [n for n in nodes if n.type == "export_statement"]
-    exported = {name.text for node in exports for name in node.named_children}
-    for node in nodes:
-        call = node.named_children[0] if node.type in ("signature", "assignment") else node
-        if call is node or call.type != "call_expression" or call.children[0].text not in exported:
-            continue
-        head, place = f"julia {call.children[0].text.decode()}", 0
-        for argument in call.children[1].children:
-            text = argument.text.decode()
-            if text == ";":
-                place = None
-            elif argument.is_named:
-                place = None if place is None else place + 1
-                # Julia's callers cannot name a positional argument.
-                word = "..." if text.endswith("...") else re.match(r"\w*", text)[0]
-                yield from _argument(head, f"#{place}" if place else word, False)
-                if "=" in text:
-                    yield f"{head} {f'#{place}' if place else word} is optional"
+    said = subprocess.check_output(["julia", "-O0", "-e", _JULIA_SIGNATURES, *files], text=True)
+    for name, *words in map(str.split, said.splitlines()):
+        for word in words:
+            yield from _argument(f"julia {name}", word, False)
     yield from _variables("julia", files)
-
-
-def _within(node):
-    yield node
-    for child in node.named_children:
-        yield from _within(child)
 
 
 def _argument(head, word, place):

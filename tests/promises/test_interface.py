@@ -44,7 +44,12 @@ def test_each_flag_is_still_a_variable(monkeypatch, command, kind):
 
 
 @pytest.mark.parametrize(
-    "language", ["python", pytest.param("r", marks=pytest.mark.needs("Rscript")), "julia"]
+    "language",
+    [
+        "python",
+        pytest.param("r", marks=pytest.mark.needs("Rscript")),
+        pytest.param("julia", marks=pytest.mark.needs("julia")),
+    ],
 )
 def test_the_clients_functions_and_arguments(language):
     assert gone(getattr(interface, f"of_{language}")(ROOT), language) == []

@@ -12,6 +12,11 @@ test_that("a registered model takes a data frame", {
   expect_error(fit_model("glm", gappy), "Column 'y', row 2")
 })
 
+test_that("a factor whose labels are numbers is a factor, with R's first level as its baseline", {
+  table <- data.frame(mpg = mtcars$mpg, cyl = factor(mtcars$cyl, c(8, 4, 6)))
+  expect_near(fit_model("glm", list(table = table, response = "mpg"), seed = 1), lm(mpg ~ cyl, table))
+})
+
 test_that("a formula means what it does to glm", {
   counts <- breaks ~ wool + tension + offset(rep(log(2), 54))
   found <- fit_glm(counts, poisson, warpbreaks, modes = "one", seed = 1)

@@ -1,0 +1,57 @@
+# Build the body of a request from a call's keywords.
+
+# The key in a job's `context` that lists its vector parameters.
+const VECTORS = "vector_parameters"
+
+function job_request(@nospecialize(fields), @nospecialize(parameters), @nospecialize(initial))
+    request = request_fields(fields)
+    # Drawn from Julia's own stream, so that Random.seed! repeats a job.
+    request["seed"] = @something get(request, "seed", nothing) rand(1:typemax(Int32))
+    names = String[]
+    if are_records(parameters)
+        request["parameters"] = parameters
+    elseif parameters !== nothing
+        request["parameters"], vectors = declare(parameters, initial)
+        names = record_names(request["parameters"])
+        # The job remembers its vectors, so that whoever resumes it passes them alike.
+        if !isempty(vectors) && get(request, "pull", false) == true
+            context = something(get(request, "context", nothing), Object())
+            context isa Union{NamedTuple,AbstractDict} ||
+                throw(ArgumentError("With vector parameters, `context` must be a named tuple or a Dict."))
+            request["context"] = Object([named_items(context); VECTORS => vectors])
+        end
+    end
+    if get(request, "earlier_evaluations", nothing) !== nothing
+        request["earlier_evaluations"] = as_earlier(request["earlier_evaluations"], names)
+    end
+    return request
+end
+
+"Whether the parameters are written as the HTTP API has them."
+are_records(@nospecialize parameters) =
+    parameters isa Union{AbstractVector,Tuple} && any(entry -> entry isa Union{NamedTuple,AbstractDict}, parameters)
+
+"The keywords, with `modes` moved to its place in `method`."
+function request_fields(@nospecialize fields)
+    request = Object(named_items(fields))
+    if (modes = pop!(request, "modes", nothing)) !== nothing
+        method = something(get(request, "method", nothing), "adaptive")
+        options = method isa Union{AbstractString,Symbol} ? ["name" => method] : named_items(method)
+        request["method"] = Object([options; "modes" => modes])
+    end
+    return request
+end
+
+"From `(; points, log_density)`, a table with a column `log_density`, or the path of such a CSV file."
+function as_earlier(@nospecialize(given), names)
+    columns = Object(given isa AbstractString ? read_csv(read(given, String)) : named_items(given))
+    haskey(columns, "log_density") || throw(ArgumentError(
+        "Give `earlier_evaluations` as (; points, log_density), or as a table or CSV file with a " *
+        "column for each parameter and one named log_density."))
+    haskey(columns, "points") && !("points" in names) && return columns
+    log_density = pop!(columns, "log_density")
+    for name in names
+        haskey(columns, name) || throw(ArgumentError("`earlier_evaluations` has no column $name."))
+    end
+    return (; points = filter(column -> isempty(names) || column.first in names, columns), log_density)
+end

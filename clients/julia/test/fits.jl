@@ -1,0 +1,52 @@
+@testset "the marginals, the draws and the evidence are the known ones" begin
+    @test is_gamma(FIT)
+    @test is_near(FIT, "mu", 3, 2)
+    @test FIT.log_evidence ≈ log(sqrt(8π) * 6 / 16) atol = 0.01
+    @test sum(draws(FIT).rate) / length(draws(FIT).rate) ≈ 2 atol = 0.05
+    @test_throws "no marginal absent" marginal(FIT, :absent)
+end
+
+@testset "a saved fit needs no service, and holds no key" begin
+    file = tempname()
+    serialize(file, fetch_job(FIT.id; api_key = "a-secret-key"))
+    @test !occursin("a-secret-key", read(file, String))
+    withenv("MARGINALD_URL" => "not a URL") do
+        saved = deserialize(file)
+        @test draws(saved) == draws(FIT)
+        @test occursin("<svg", read(save_report(saved, file), String))
+        @test occursin(">rate</text>", repr("image/svg+xml", triangle(saved)))
+    end
+end
+
+@testset "a result with no bound prints" begin
+    unbounded = deepcopy(FIT)
+    unbounded.result["cdf_error"] = unbounded.marginals[1]["cdf_error"] = nothing
+    @test occursin(r"mu .* -\n", repr("text/plain", unbounded))
+    @test ismissing(row(unbounded, "mu").cdf_error)
+end
+
+@testset "a spent budget warns, and refine goes on from it" begin
+    early = @test_logs (:warn, r"Not converged") marginals(log_density, BOUNDS; seed = 1, max_evaluations = 60, tolerance = 1e-4)
+    @test !early.converged
+    @test_throws "second argument" refine(early)
+    @test is_gamma(refine(early, log_density; max_evaluations = 100_000, tolerance = 0.01))
+end
+
+@testset "a job can be listed, cancelled and taken up again" begin
+    Random.seed!(1)
+    id = submit_job(pull = true, parameters = [(name = "mu",), (name = "rate", lower = 0)], label = "to be cancelled")
+    @test only(filter(job -> job.id == id, list_jobs(100))).label == "to be cancelled"
+    @test thrown(() -> interim(id)).code == "no_interim"
+    @test cancel_job(id) == "cancelled"
+    @test thrown(() -> wait_for_job(id)).code == "no_result"
+    resumed = resume(id, log_density)
+    @test is_gamma(resumed)
+    @test resumed.seed == rand(Random.seed!(1), 1:typemax(Int32))
+end
+
+@testset "a registered model takes columns, and a factor with its levels" begin
+    group = (levels = ["8", "4"], values = repeat(["4", "8"], 20))
+    y = repeat([5.0, 0.0, 6.0, 1.0], 10)
+    fit = fit_model("glm", (table = (; y, group), response = "y"); modes = :one, seed = 1)
+    @test [each.mean for each in summary(fit)[1:2]] ≈ [0.5, 5] atol = 0.03
+end
