@@ -9,6 +9,7 @@ from marginald_worker.contract.request import JobRequest
 
 JSON = {"Content-Type": "application/json"}
 NORMAL = {"family": "normal", "sd": 1}
+SPIKE = {"family": "gamma", "shape": 1e308, "rate": 1}
 
 
 def pull(*parameters, **fields):
@@ -52,12 +53,13 @@ def earlier(points, log_density, **fields):
         (pull({"name": "a", "upper": 0, "prior": "loguniform"}), 422, "prior of 'a' has no mass"),
         (pull({"name": "a", "initial": -1, "prior": "loguniform"}), 422, "parameters[0].initial"),
         (pull({"name": "a", "prior": NORMAL | {"sd": 0}}), 422, "'a' needs a positive `sd`"),
+        (pull({"name": "a", "prior": SPIKE}), 422, "prior of 'a' is too extreme"),
         (pull({"name": "a", "prior": "normal"}), 422, "parameters[0].prior.sd: A normal prior"),
         (earlier([[1, 2], [3]], [0, 0]), 422, "points[1]: The row has 1 numbers for 2 parameters"),
         (earlier([[1, 2], [3, 4]], [0]), 422, "1 values for 2 points"),
         (earlier([[1, 2], [3, 4]], [0, "Inf"]), 422, "log_density[1]: A log density cannot"),
         (earlier([[1, 2], [3, "x"]], [0, 0]), 422, "points[1]: Expected a number, not 'x'"),
-        (earlier({"a": [1], "c": [2]}, [0]), 422, "The parameter 'b' has 0 columns"),
+        (earlier({"a": [1], "c": [2]}, [0]), 422, "The parameter 'b' has no column"),
         (earlier([1, 2], 0, method="box"), 422, "box places its own points"),
         pytest.param(
             earlier([[1, 2]] * 100_001, [0] * 100_001), 422, "--max-earlier", id="many rows"

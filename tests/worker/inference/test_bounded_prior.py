@@ -49,3 +49,9 @@ def test_an_improper_prior_is_its_kernel():
 def test_the_api_starts_without_scipy():
     code = "import sys, marginald_service.app; sys.exit('scipy' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+@pytest.mark.parametrize("small", [1e-2, 1e-3, 1e-4])
+def test_the_vague_priors_of_bugs_are_not_too_extreme(small):
+    assert declared("gamma", shape=small, rate=small).proper
+    assert declared("inverse_gamma", shape=small, scale=small).proper

@@ -84,11 +84,12 @@ class EarlierEvaluations(RequestModel):
                     "a number for each parameter, fixed ones included.",
                 )
         for name in parameters:
-            if names.count(name) != 1:
-                advice = "Drop one." if name in names else suggestion(name, names)
+            if (count := names.count(name)) != 1:
+                others = [each for each in names if each not in parameters]
+                hint = f" or rename another. {suggestion(name, others)}" if others else "."
+                fault = f"{count} columns. Keep one." if count else f"no column. Add it{hint}"
                 raise RequestError(
-                    "earlier_evaluations.names",
-                    f"The parameter {quoted(name)} has {names.count(name)} columns. {advice}",
+                    "earlier_evaluations.names", f"The parameter {quoted(name)} has {fault}"
                 )
         columns = [names.index(name) for name in parameters]
         return np.column_stack([np.array(self.points)[:, columns], self.log_density])

@@ -94,10 +94,15 @@ class Parameter(RequestModel):
         with naming(f"{field}.prior"):
             check_prior(self.prior, self.name, least, most)
             has_room = math.nextafter(least, math.inf) < most
-            if not (has_room and BoundedPrior(self.prior, least, most).mass > 0):
+            bounded = BoundedPrior(self.prior, least, most)
+            if not (has_room and bounded.mass > 0):
                 raise ValueError(
                     f"{subject} has no mass between its bounds, {lower} and {upper}. Move the "
                     "prior or the bounds."
+                )
+            if not bounded.computable:
+                raise ValueError(
+                    f"{subject} is too extreme to compute. Check its fields, or rescale {name}."
                 )
             lives = f"{subject} lives between {least} and {most}"
             if self.periodic and (least, most) != (lower, upper):

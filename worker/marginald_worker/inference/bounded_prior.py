@@ -40,8 +40,17 @@ class BoundedPrior:
             return 1.0
         if self._is_sliver:
             width = self.upper - self.lower
-            return float(self._distribution.pdf(self.lower + width / 2)) * width
+            with np.errstate(all="ignore"):
+                return float(self._distribution.pdf(self.lower + width / 2)) * width
         return abs(self._tails[1] - self._tails[0])
+
+    @property
+    def computable(self) -> bool:
+        """False for fields so extreme that doubles hold neither its quantiles nor its density."""
+        if not self.proper:
+            return True
+        x = self.quantiles(np.array([1e-4, 0.5, 1 - 1e-4]))
+        return bool(np.isfinite(x).all() and np.isfinite(self.log_density(x)).any())
 
     def log_density(self, x: Array) -> Array:
         """At points between the bounds."""
@@ -63,7 +72,8 @@ class BoundedPrior:
 
     @cached_property
     def _in_upper_tail(self) -> bool:
-        return bool(self._distribution.cdf(self.lower) > 0.5)
+        with np.errstate(all="ignore"):
+            return bool(self._distribution.cdf(self.lower) > 0.5)
 
     @cached_property
     def _tails(self) -> tuple[float, float]:
