@@ -8,6 +8,7 @@ import logging
 import tempfile
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -132,9 +133,11 @@ def emcee(posterior: Posterior, seed: int, cap: float) -> Outcome:
         draws = sampler.get_chain(
             discard=sampler.iteration // 5, thin=1 + sampler.iteration // 4000, flat=True
         )
-        outcome = meter.outcome(posterior, draws, np.ones(len(draws)), meter.seconds > cap)
-        if outcome.error <= TOLERANCE or outcome.unfinished:
+        outcome = meter.outcome(posterior, draws, np.ones(len(draws)), capped=False)
+        if outcome.error <= TOLERANCE:
             return outcome
+        if outcome.seconds > cap:
+            return replace(outcome, unfinished=1)
 
 
 def nautilus(posterior: Posterior, seed: int, cap: float) -> Outcome:
@@ -210,8 +213,9 @@ def pyvbmc(posterior: Posterior, seed: int, cap: float) -> Outcome:
 def gpry(posterior: Posterior, seed: int, cap: float) -> Outcome:
     """Its first points are the first guess and draws from the plausible box.
 
-    Its own sample of its surrogate is too small to score at the tolerance, so Markov chains on the
-    surrogate enlarge it.
+    With wide priors it gives up before it has enough usable first points, so it is allowed more,
+    as its message advises. Its own sample of its surrogate is too small to score at the tolerance,
+    so Markov chains on the surrogate enlarge it.
     """
     from emcee import EnsembleSampler
     from gpry.run import Runner
@@ -225,9 +229,10 @@ def gpry(posterior: Posterior, seed: int, cap: float) -> Outcome:
         if meter.seconds > cap:
             runner.max_total = 0
 
-    runner = Runner(
-        lambda x: meter.at(x), finite.T, plausible.T, callback=stop_at_cap, seed=seed, verbose=0
-    )
+    usual = int(70 * posterior.dimension**1.5)
+    limits = {"max_initial": 20 * usual, "max_total": 21 * usual, "max_finite": usual}
+    settings = {"options": limits, "callback": stop_at_cap, "seed": seed, "verbose": 0}
+    runner = Runner(lambda x: meter.at(x), finite.T, plausible.T, **settings)
     waiting, propose = [first_guess(posterior)], runner.initial_proposer.get
     runner.initial_proposer.get = lambda rng: waiting.pop() if waiting else propose(rng=rng)
     try:
