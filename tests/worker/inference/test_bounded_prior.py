@@ -52,6 +52,7 @@ def test_the_api_starts_without_scipy():
 
 
 @pytest.mark.parametrize("small", [1e-2, 1e-3, 1e-4])
-def test_the_vague_priors_of_bugs_are_not_too_extreme(small):
-    assert declared("gamma", shape=small, rate=small).proper
-    assert declared("inverse_gamma", shape=small, scale=small).proper
+def test_the_vague_priors_of_bugs_are_accepted_and_give_no_scale(small):
+    assert not declared("gamma", shape=small, rate=small).gives_a_scale
+    assert not declared("inverse_gamma", shape=small, scale=small).gives_a_scale
+    assert declared("gamma", lower=1e-3, shape=small, rate=small).gives_a_scale

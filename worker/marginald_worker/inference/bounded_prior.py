@@ -14,6 +14,8 @@ from marginald_worker.inference.problem import Array
 # Between bounds that hold less than this share of a tail, a difference of CDFs has lost its
 # digits, and the density is as good as constant.
 _SLIVER = 1e-9
+# The ratio of a positive prior's quartiles, past which it says nothing of the parameter's size.
+_VAGUE = 1e10
 
 
 @dataclass(frozen=True)
@@ -51,6 +53,14 @@ class BoundedPrior:
             return True
         x = self.quantiles(np.array([1e-4, 0.5, 1 - 1e-4]))
         return bool(np.isfinite(x).all() and np.isfinite(self.log_density(x)).any())
+
+    @property
+    def gives_a_scale(self) -> bool:
+        """Whether a search may start from it. Half of a gamma(0.001, 0.001) lies below 1e-298."""
+        if not self.proper or isinstance(self.prior, priors.LoguniformPrior):
+            return self.proper
+        low, high = self.quantiles(np.array([0.25, 0.75]))
+        return bool(low <= 0 or high / _VAGUE < low < high)
 
     def log_density(self, x: Array) -> Array:
         """At points between the bounds."""

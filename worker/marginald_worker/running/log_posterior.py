@@ -67,7 +67,9 @@ class Posterior:
             max_evaluations=(self._request.max_evaluations or 0) - self.asked,
             report=self._report,
             periodic=tuple(j for j, p in enumerate(self._free) if p.periodic),
-            prior_quantiles={j: each.quantiles for j, each in self._priors.items() if each.proper},
+            prior_quantiles={
+                j: each.quantiles for j, each in self._priors.items() if each.gives_a_scale
+            },
             take_earlier=self._take_earlier,
             failed_points=self._failed_points,
             checkpoint=self._turn.stop_if_asked,
