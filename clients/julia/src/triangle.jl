@@ -71,7 +71,7 @@ end
 "`outward` is 1 if the labels go below the axis, and -1 if above."
 function draw_axis(io, name, (low, high), transform, outward)
     power = 10.0^floor(log10((high - low) / 3))
-    step = power * first(factor for factor in (1, 2, 5, 10) if (high - low) / (factor * power) <= 4)
+    step = power * first(factor for factor in (1, 2, 5, 10) if (high - low) / (factor * power) <= 5)
     print(io, """<g transform="$transform" text-anchor="middle">""")
     for tick in step .* (ceil(low / step):floor(high / step)) .+ 0.0
         x = pixels(tick, (low, high))
