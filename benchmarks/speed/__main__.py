@@ -7,7 +7,7 @@ from pathlib import Path
 
 from benchmarks.common import print_table
 from benchmarks.posteriors import POSTERIORS, TEXTBOOK
-from benchmarks.speed import arrival, load, overhead, parallel, release
+from benchmarks.speed import arrival, languages, load, overhead, parallel, release
 
 _MEASURES = {
     "start": overhead.start,
@@ -21,7 +21,7 @@ _MEASURES = {
     "status": load.status,
     "storage": load.storage,
 }
-_NAMES = [*_MEASURES, "parallel", "release"]
+_NAMES = [*_MEASURES, "parallel", "languages", "release"]
 
 
 def _rows(name: str, flags: argparse.Namespace) -> Iterator[tuple[str, ...]]:
@@ -30,6 +30,8 @@ def _rows(name: str, flags: argparse.Namespace) -> Iterator[tuple[str, ...]]:
         if name == "parallel":
             chosen = chosen or parallel.DEFAULT_POSTERIORS
             yield from parallel.sixteen_workers(folder, chosen, flags.delay, flags.sleep_alone)
+        elif name == "languages":
+            yield from languages.sixteen_workers(folder, flags.delay)
         elif name == "release":
             chosen = chosen or (list(TEXTBOOK) if flags.large else release.SMALL_TEXTBOOK)
             yield from release.beside_release(folder, flags.commit, chosen, flags.seeds)
@@ -42,7 +44,7 @@ def main() -> None:
     add = parser.add_argument
     add("names", nargs="*", default=_NAMES, help=", ".join(_NAMES))
     add("--posteriors", nargs="+", choices=POSTERIORS, metavar="NAME", help="parallel, release")
-    add("--delay", type=float, default=0.5, help="parallel: seconds a point [0.5]")
+    add("--delay", type=float, default=0.5, help="parallel, languages: seconds a point [0.5]")
     add("--sleep-alone", action="store_true", help="parallel: let the one worker really sleep")
     add(
         "--commit", default=release.RELEASE, help=f"release: the one to compare [{release.RELEASE}]"
