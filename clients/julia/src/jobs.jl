@@ -26,7 +26,8 @@ end
 
 "Submit a request made of these fields, and return the job's id."
 function submit_job(; parameters = nothing, initial = nothing, url = nothing, api_key = nothing, fields...)
-    return create_job(Service(url, api_key), "/v1/jobs", job_request(values(fields), parameters, initial))["id"]
+    request = job_request(values(fields), parameters, initial)
+    return create_job(Service(url, api_key), "/v1/jobs", request)["id"]
 end
 
 "The marginals of a registered model. A table is a named tuple of columns, or the text of a CSV file."
