@@ -1,18 +1,23 @@
 """The one boundary through which a method sees the model."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from marginald_worker.errors import JobError
 from marginald_worker.inference.estimate import Notice
-from marginald_worker.inference.lookahead import Lookahead
-from marginald_worker.inference.problem import Array, BudgetSpentError, Problem, Values, describe
+from marginald_worker.inference.problem import (
+    Array,
+    BudgetSpentError,
+    Mask,
+    Problem,
+    Values,
+    describe,
+)
 
 # Models write -1e300 or -DBL_MAX for zero density. No real log density is this low, and
 # differences of such numbers would overflow.
 _STAND_IN_FOR_ZERO = -1e150
-# Points are paid for early only if the budget holds this many times as many: a small one is
-# better spent in order.
-_AMPLE = 20
 
 
 class Density:
@@ -23,7 +28,6 @@ class Density:
         self.evaluations = 0
         self.best_point = np.full(problem.dimension, np.nan)
         self.best_log_density = -np.inf
-        self._lookahead = Lookahead(self._pay)
         self._nan_count = 0
         self._nan_point = self.best_point
         self._inside = (
@@ -38,24 +42,26 @@ class Density:
     def __call__(self, points: Array) -> Values:
         """Evaluate (n, d) points, n > 0. Each log density comes back finite or minus infinity."""
         points = np.clip(points, *self._inside)
-        values = self._lookahead(points, self.remaining)
-        log_density = self._cleaned(points, values.log_density)
+        if len(points) > self.remaining:
+            raise BudgetSpentError("max_evaluations")
+        values = self.problem.evaluate(points)
+        self.evaluations += len(points)
+        self._check(points, values.log_density)
+        return replace(values, log_density=self.adopt(points, values.log_density))
+
+    def failed(self, points: Array) -> Mask:
+        """Which of these (n, d) points the model failed at, where that was taken as no density."""
+        failures = self.problem.failed_points()
+        known = set() if failures is None else {row.tobytes() for row in failures}
+        return np.array([row.tobytes() in known for row in np.clip(points, *self._inside)], bool)
+
+    def adopt(self, points: Array, log_density: Array) -> Array:
+        """Take note of (n, d) points and their values. Returns the values, finite or -inf."""
+        log_density = np.where(log_density > _STAND_IN_FOR_ZERO, log_density, -np.inf)
         top = int(np.argmax(log_density))
         if log_density[top] > self.best_log_density:
             self.best_point, self.best_log_density = points[top].copy(), float(log_density[top])
-        return Values(
-            log_density,
-            values.derived,
-            values.latent_mean,
-            values.latent_sd,
-            values.derived_names,
-            values.latent_names,
-        )
-
-    def expect(self, points: Array) -> None:
-        """Some later call will be for these points, so they may travel with earlier ones."""
-        if _AMPLE * len(points) <= self.remaining:
-            self._lookahead.expect(np.clip(points, *self._inside))
+        return log_density
 
     def describe(self, point: Array) -> str:
         return describe(self.problem.names, point)
@@ -70,14 +76,7 @@ class Density:
         )
         return [Notice("nan_density", message)]
 
-    def _pay(self, points: Array) -> Values:
-        if len(points) > self.remaining:
-            raise BudgetSpentError("max_evaluations")
-        values = self.problem.evaluate(points)
-        self.evaluations += len(points)
-        return values
-
-    def _cleaned(self, points: Array, log_density: Array) -> Array:
+    def _check(self, points: Array, log_density: Array) -> None:
         if (infinite := log_density == np.inf).any():
             raise JobError(
                 "infinite_density",
@@ -88,4 +87,3 @@ class Density:
             if not self._nan_count:
                 self._nan_point = points[np.argmax(missing)].copy()
             self._nan_count += int(missing.sum())
-        return np.where(log_density > _STAND_IN_FOR_ZERO, log_density, -np.inf)

@@ -126,6 +126,8 @@ class Problem:
 
     A method asks before its first round and after every round.
     """
+    searched_before: bool = False
+    """Whether those points hold a finished search for modes, over these bounds or wider ones."""
     failed_points: Callable[[], Array | None] = lambda: None
     """Where the model has failed so far, (n, d). `evaluate` gave these zero density, and a
     method raises `FailureInMassError` if that may be wrong."""

@@ -14,6 +14,7 @@ _REACH = 1e100
 # that matter, so it stays a wall.
 _REMOTE = 1e7
 _LOG_ROOT_2PI = 0.5 * np.log(2 * np.pi)
+TURN = 2 * np.pi
 
 
 def _just_above(bound: float) -> float:
@@ -27,13 +28,15 @@ class Axis:
     """One parameter's map: a log for one bound, a probit for two, the identity for none.
 
     The probit makes a flat density normal. `low` and `high` are the limits of the mapped
-    coordinate, beyond which floating point cannot tell a value from its bound.
+    coordinate, beyond which floating point cannot tell a value from its bound. A `periodic`
+    parameter becomes an angle in radians, which has no bounds.
     """
 
     lower: float
     upper: float
     low: float = -np.inf
     high: float = np.inf
+    periodic: bool = False
 
     @classmethod
     def between(cls, lower: float, upper: float, start: float) -> Self:
@@ -44,6 +47,8 @@ class Axis:
 
     @property
     def bounds(self) -> int:
+        if self.periodic:
+            return 0
         return int(np.isfinite(self.lower)) + int(np.isfinite(self.upper))
 
     def is_wall(self, limit: float) -> bool:
@@ -52,6 +57,8 @@ class Axis:
         return bool(unmapped and abs(self.natural(np.array(limit))) < _REACH / 2)
 
     def mapped(self, x: Array) -> Array:
+        if self.periodic:
+            return (x - self.lower) * (TURN / (self.upper - self.lower))
         if self.bounds == 2:
             below, above = x - self.lower, self.upper - x
             score = ndtri(np.minimum(below, above) / (self.upper - self.lower))
@@ -62,6 +69,8 @@ class Axis:
 
     def natural(self, u: Array) -> Array:
         u = np.clip(u, self.low, self.high)
+        if self.periodic:
+            return self.lower + u * ((self.upper - self.lower) / TURN)
         if self.bounds == 2:
             gap = (self.upper - self.lower) * ndtr(-np.abs(u))
             return np.where(u < 0, self.lower + gap, self.upper - gap)
@@ -71,6 +80,8 @@ class Axis:
 
     def log_slope(self, u: Array) -> Array:
         """The log of dx/du."""
+        if self.periodic:
+            return np.full_like(u, np.log((self.upper - self.lower) / TURN))
         if self.bounds == 2:
             return np.asarray(np.log(self.upper - self.lower) - _LOG_ROOT_2PI - u**2 / 2)
         if self.bounds == 0:
@@ -81,9 +92,15 @@ class Axis:
 class Space:
     """The maps of all d parameters. Points are (..., d): `x` natural and `u` mapped."""
 
-    def __init__(self, lower: Array, upper: Array, initial: Array) -> None:
+    def __init__(
+        self, lower: Array, upper: Array, initial: Array, periodic: tuple[int, ...] = ()
+    ) -> None:
         starts = np.nan_to_num(initial, nan=0.0)
-        self.axes = [Axis.between(*ends) for ends in zip(lower, upper, starts, strict=True)]
+        self.angles = np.isin(np.arange(len(lower)), periodic)
+        self.axes = [
+            Axis(low, high, periodic=True) if angle else Axis.between(low, high, start)
+            for low, high, start, angle in zip(lower, upper, starts, self.angles, strict=True)
+        ]
         self.low = np.array([axis.low for axis in self.axes])
         self.high = np.array([axis.high for axis in self.axes])
         self.bounds = np.array([axis.bounds for axis in self.axes])
@@ -91,16 +108,35 @@ class Space:
             guess = self.mapped(initial)
         # A guess on a bound is no place to start from.
         self.guessed = (guess > self.low) & (guess < self.high)
-        self.start = np.where(self.guessed, guess, np.clip(0.0, self.low + 1, self.high - 1))
+        middle = np.clip(np.pi * self.angles, self.low + 1, self.high - 1)
+        self.start = np.where(self.guessed, guess, middle)
 
     def mapped(self, x: Array) -> Array:
         return np.stack([axis.mapped(x[..., j]) for j, axis in enumerate(self.axes)], axis=-1)
 
+    def wrapped(self, u: Array) -> Array:
+        """With each angle from 0 to a whole turn."""
+        return np.where(self.angles, u % TURN, u) if self.angles.any() else u
+
     def natural(self, u: Array) -> Array:
+        u = self.wrapped(u)
         return np.stack([axis.natural(u[..., j]) for j, axis in enumerate(self.axes)], axis=-1)
+
+    def features(self, u: Array) -> Array:
+        """A second view of (n, d) points: natural values, and the cosine and sine of each angle."""
+        linear = self.natural(u)[:, ~self.angles] if self.bounds.any() else u[:, :0]
+        return np.hstack([linear, np.cos(u[:, self.angles]), np.sin(u[:, self.angles])])
 
     def log_jacobian(self, u: Array) -> Array:
         return np.asarray(sum(axis.log_slope(u[..., j]) for j, axis in enumerate(self.axes)))
 
     def holds(self, u: Array) -> Mask:
         return np.asarray(((u >= self.low) & (u <= self.high)).all(axis=-1))
+
+
+def separation(u: Array, centre: Array, angles: Mask) -> Array:
+    """`u - centre`, (..., d), with each angle taken the short way round."""
+    gap = u - centre
+    if angles.any():
+        gap[..., angles] -= TURN * np.round(gap[..., angles] / TURN)
+    return np.asarray(gap)

@@ -1,10 +1,12 @@
 """Turn a density on a fine grid into the marginal that is reported."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.special import ndtr
 
 from marginald_worker.inference.estimate import Marginal, Notice, Table
-from marginald_worker.inference.problem import Array
+from marginald_worker.inference.problem import Array, Problem
 from marginald_worker.inference.table import quantiles_at
 
 # The table is the union of an even grid and a grid of quantiles, even in normal score so that the
@@ -15,7 +17,7 @@ _LEVELS = ndtr(np.linspace(-3.72, 3.72, 301))
 # shape run a little low, and moments that barely exist cannot be estimated anyway.
 _SHAPE_WITHOUT_SD = 0.42
 _SHAPE_WITHOUT_MEAN = 0.85
-_TAIL_LEVELS = np.array([0.1, 0.01, 0.001])
+_TAIL_LEVELS = np.array([0.2, 0.02, 0.002])
 # A marginal peaks on a bound if its last 1% is this dense, relative to its densest stretch...
 _PEAK_RATIO = 0.95
 # ...and denser than its far end by this factor: a flat marginal has no peak.
@@ -52,6 +54,30 @@ def tabulate(
         sd if shape < _SHAPE_WITHOUT_SD else None,
         cdf_error,
     )
+
+
+def of_parameter(
+    problem: Problem,
+    index: int,
+    fine: Table,
+    cdf_error: float | None,
+    support: tuple[float, float] | None = None,
+) -> Marginal:
+    """`support` is where the table was cut off, if not at the bounds.
+
+    A periodic parameter gets the circular mean, and the sd sqrt(-2 log R) (Mardia 1972).
+    """
+    lower, upper = problem.lower[index], problem.upper[index]
+    marginal = tabulate(problem.names[index], fine, cdf_error, *(support or (lower, upper)))
+    if index not in problem.periodic:
+        return marginal
+    radian, widths = (upper - lower) / (2 * np.pi), np.diff(fine.x)
+    arrows = np.exp(1j * (fine.x[:-1] + widths / 2 - lower) / radian)
+    resultant = np.average(arrows * np.sinc(widths / (upper - lower)), weights=np.diff(fine.cdf))
+    sd = radian * float(np.sqrt(-2 * np.log(np.clip(abs(resultant), 1e-12, 1))))
+    mean = lower + radian * float(np.angle(resultant) % (2 * np.pi))
+    # Rounding hides so narrow a spread from the resultant.
+    return replace(marginal, mean=mean, sd=sd if sd > 1e-6 * radian else marginal.sd)
 
 
 def mass_at_bound(marginal: Marginal, lower: float, upper: float) -> list[Notice]:

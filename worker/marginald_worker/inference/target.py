@@ -21,12 +21,18 @@ class Target:
     def __init__(self, density: Density, jacobian: bool = True) -> None:
         problem = density.problem
         self.density = density
-        self.space = Space(problem.lower, problem.upper, problem.initial)
+        self.space = Space(problem.lower, problem.upper, problem.initial, problem.periodic)
         self.dimension = problem.dimension
         self._jacobian = jacobian
         self._points: list[Array] = [np.empty((0, self.dimension))]
         self._log_densities: list[Array] = [np.empty(0)]
         self._stand_ins: Array = np.empty(0)
+        self.earlier = 0
+        """How many of the points were paid for before this job."""
+        self._take_earlier()
+
+    def __len__(self) -> int:
+        return sum(map(len, self._points))
 
     def __call__(self, u: Array) -> Array:
         return self.evaluate(u)[0]
@@ -43,14 +49,11 @@ class Target:
         values = self.density(self.space.natural(u[inside]))
         if scattered:
             self._learn_stand_ins(values.log_density)
-        self._points.append(u[inside])
+        self._points.append(self.space.wrapped(u[inside]))
         self._log_densities.append(values.log_density)
         heights[inside] = self._heights(u[inside], values.log_density)
+        self._take_earlier()
         return heights, values
-
-    def expect(self, u: Array) -> None:
-        """Some later call will be for these points."""
-        self.density.expect(self.space.natural(u[self.space.holds(u)]))
 
     def seen(self) -> tuple[Array, Array]:
         """Every point so far, and its height."""
@@ -60,6 +63,15 @@ class Target:
     def log_densities(self) -> Array:
         """The model's own values at the points of `seen`."""
         return np.concatenate(self._log_densities)
+
+    def _take_earlier(self) -> None:
+        if (earlier := self.density.problem.take_earlier()) is None:
+            return
+        points, log_density = earlier
+        self._learn_stand_ins(log_density := self.density.adopt(points, log_density))
+        self._points.append(self.space.mapped(points).clip(self.space.low, self.space.high))
+        self._log_densities.append(log_density)
+        self.earlier += len(points)
 
     def _heights(self, u: Array, log_density: Array) -> Array:
         heights = np.where(np.isin(log_density, self._stand_ins), -np.inf, log_density)

@@ -71,6 +71,7 @@ class Posterior:
                 j: each.quantiles for j, each in self._priors.items() if each.gives_a_scale
             },
             take_earlier=self._take_earlier,
+            searched_before=self._turn.attempt.claim.searched_before,
             failed_points=self._failed_points,
             checkpoint=self._turn.stop_if_asked,
         )

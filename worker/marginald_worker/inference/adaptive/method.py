@@ -1,120 +1,122 @@
-"""The adaptive method: locate, then draw, check and refit in stages until the bound is met."""
+"""The adaptive method: one loop that samples the known modes and searches for others."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
-from marginald_worker.inference import notices
-from marginald_worker.inference.adaptive import objections
-from marginald_worker.inference.adaptive.answer import paid_errors
-from marginald_worker.inference.adaptive.conclusion import conclude
-from marginald_worker.inference.adaptive.joint import quantities_error
+from marginald_worker.inference import notices, tuning
+from marginald_worker.inference.adaptive import diagnostics
 from marginald_worker.inference.adaptive.options import AdaptiveOptions
-from marginald_worker.inference.adaptive.proposal import Proposal, log_laplace
-from marginald_worker.inference.adaptive.refit import along_ridge, refitted
-from marginald_worker.inference.adaptive.sample import SHIFTS, Sample
-from marginald_worker.inference.adaptive.stage import Stage, misfit, reviewed
-from marginald_worker.inference.adaptive.surrogate import Surrogate
+from marginald_worker.inference.adaptive.result import Findings, estimate_from
+from marginald_worker.inference.adaptive.sampler import Sampler
 from marginald_worker.inference.density import Density
 from marginald_worker.inference.estimate import Estimate
-from marginald_worker.inference.locate.climb import Mode
-from marginald_worker.inference.locate.survey import Survey
-from marginald_worker.inference.lookahead import ROUND_UNIT
 from marginald_worker.inference.problem import BudgetSpentError, Problem, Progress
+from marginald_worker.inference.search.mode_search import ModeSearch
 from marginald_worker.inference.target import Target
-from marginald_worker.inference.weighted import bound
 
-# Each stage adds this share of the points so far. Sizes do not depend on the tolerance, so a job
-# that is refined asks for the same points again.
-_GROWTH = 0.4
-_SMALLEST_STAGE, _LARGEST_STAGE = 16, 2**15
-# However well they agree, fewer points than this over the tolerance could miss a feature that
-# holds as much mass as the tolerance. A further chart, which gets few of them, calls for more.
-_FEWEST, _PER_CHART, _ALWAYS_ENOUGH = 1.0, 1.5, 8.0
-# Finishing adds errors of its own, so it is tried once the paid part is this share of the goal.
+# Integrating and smoothing add errors of their own, so they are tried at this share of the goal.
 _NEARLY = 0.9
-# A bound that falls faster than this from stage to stage may only have missed the places that
-# raised it.
-_FASTEST_FALL = 3.0
-# A point this many nats above what was expected may be on the slope of another mode.
-_SURPRISE = 4.0
+# Sampling gives way to the search at this bound, or at a looser tolerance. It is fixed so that a
+# job refined to a tighter tolerance asks for the same points again.
+_GOOD_FOR_NOW = 0.01
 
 
 def solve(problem: Problem, options: AdaptiveOptions, rng: np.random.Generator) -> Estimate:
-    # Checks draw from their own stream, so that the points do not depend on the tolerance.
-    for_survey, for_points, for_checks = rng.spawn(3)
-    survey = Survey(Target(Density(problem)), for_survey)
-    sample = Sample(survey.target)
-    stages: list[Stage] = []
-    history: list[tuple[int, float]] = []
+    for_search, for_points = rng.spawn(2)
+    target = Target(Density(problem))
+    search = ModeSearch(target, for_search, options.starts or 0, options.one_mode)
+    run = _Run(problem, search, Sampler(target), for_points, int(rng.integers(2**32)))
     try:
-        problem.report(Progress("locating"))
-        survey.find_modes(options.starts)
-        outposts = [] if survey.tame else survey.atlas.outposts()
-        proposal, surrogate = _covering(survey, survey.modes + outposts, for_points), None
-        while True:
-            size = _stage_size(len(sample), problem.dimension)
-            stage = Stage(proposal, surrogate, *sample.draw(proposal, size, for_points))
-            if not sample.has_mass:
-                proposal = proposal.shrunk()
-                continue
-            stages = reviewed([*stages, stage], sample)
-            error = _paid_error(stages, sample, for_checks)
-            history.append((survey.target.density.evaluations, error))
-            problem.report(Progress("sampling", error))
-
-            if new := _new_modes(survey, stage, sample):
-                parts = [proposal, _covering(survey, new, for_points)]
-                proposal = Proposal.joined(parts, [sample.log_evidence, log_laplace(new)])
-            elif _may_stop([error for _, error in history], survey, sample, len(proposal.charts)):
-                estimate = conclude(survey, stages, sample, history, for_checks)
-                if (estimate.cdf_error or 0) <= problem.tolerance:
-                    return estimate
-
-            surrogate = Surrogate.fitted(survey.target, proposal, sample, surrogate)
-            worth = len(sample) / misfit(surrogate, sample)
-            proposal = refitted(proposal, surrogate, sample, worth, for_points)
-            objections.check_proper(proposal, survey)
+        return run.to_tolerance()
     except BudgetSpentError as spent:
-        if not survey.modes:
+        if not search.modes:
             raise
-        estimate = conclude(survey, stages, sample, history, for_checks)
+        estimate = run.estimate()
         warning = notices.budget_spent(spent.budget, estimate.cdf_error, problem)
         return replace(estimate, warnings=(warning, *estimate.warnings))
 
 
-def _covering(survey: Survey, modes: Sequence[Mode], rng: np.random.Generator) -> Proposal:
-    parts, log_masses = [], []
-    for mode in modes:
-        ridge = survey.atlas.ridge_of(mode)
-        parts.append(along_ridge(ridge, rng) if ridge else Proposal.at_modes([mode]))
-        log_masses.append(log_laplace(ridge.pieces if ridge else [mode]))
-    return Proposal.joined(parts, log_masses)
+@dataclass
+class _Run:
+    """Answers draw from `answer_seed` alone, so making one changes none of the later points."""
 
+    problem: Problem
+    search: ModeSearch
+    sampler: Sampler
+    rng: np.random.Generator
+    answer_seed: int
+    history: list[tuple[int, float]] = field(default_factory=list)
 
-def _stage_size(so_far: int, dimension: int) -> int:
-    """In multiples that suit a callback's concurrency, and of whole lattices once large."""
-    size = min(max(_GROWTH * so_far, _SMALLEST_STAGE, 3 * dimension), _LARGEST_STAGE)
-    unit = ROUND_UNIT if size < 128 else SHIFTS * 2 ** int(np.log2(size / 128))
-    return unit * int(np.ceil(size / unit))
+    def to_tolerance(self) -> Estimate:
+        problem, search = self.problem, self.search
+        problem.report(Progress("locating"))
+        search.find_first()
+        self.sampler = self.sampler.covering(search.modes, self.rng)
+        while True:
+            is_over = search.is_over(self.sampler.basins)
+            if is_over and self._is_nearly_done() and (estimate := self._finished()):
+                return estimate
+            if not is_over and self._is_time_to_search():
+                problem.report(Progress("locating", None, self._expected_evaluations()))
+                new = search.look_further(self.sampler.settled_basins)
+                self.sampler = self.sampler.covering(new, self.rng)
+            else:
+                self._sample_a_stage()
 
+    def estimate(self) -> Estimate:
+        findings = self._findings()
+        self.problem.report(Progress("fitting", self._standing_error()))
+        diagnostics.check_failures(findings.sampler)
+        return estimate_from(findings, self.answer_seed)
 
-def _paid_error(stages: Sequence[Stage], sample: Sample, rng: np.random.Generator) -> float:
-    error = bound(paid_errors(stages, sample, rng))
-    return max(error, quantities_error(stages, sample)) if sample.has_quantities else error
+    def _sample_a_stage(self) -> None:
+        self.sampler = self.sampler.advanced(self.rng)
+        diagnostics.check_proper(self.sampler, self.search.modes)
+        if (error := self._standing_error()) is not None:
+            self.history.append((self.search.target.density.evaluations, error))
+            if error < diagnostics.FIT_TO_JUDGE_FAILURES:
+                diagnostics.check_failures(self.sampler)
+        self.problem.report(Progress("sampling", error, self._expected_evaluations()))
+        self.problem.offer_interim(partial(estimate_from, self._findings(), self.answer_seed))
 
+    def _is_time_to_search(self) -> bool:
+        """The first answer comes first. From then on, the two get equal shares."""
+        spent, d = self.search.target.density.evaluations, self.problem.dimension
+        if self.sampler.check is None:
+            return False
+        if self._error() <= max(_GOOD_FOR_NOW, self.problem.tolerance):
+            return True
+        if not self.search.has_probed:
+            return spent >= tuning.ANSWER_FIRST * (d + 2)
+        return 2 * self.sampler.evaluations >= spent
 
-def _may_stop(errors: Sequence[float], survey: Survey, sample: Sample, charts: int) -> bool:
-    tolerance = survey.target.density.problem.tolerance
-    error = max(past / _FASTEST_FALL**age for age, past in enumerate(errors[:-9:-1]))
-    enough = len(sample) * tolerance >= min(_FEWEST + _PER_CHART * (charts - 1), _ALWAYS_ENOUGH)
-    return enough and error <= _NEARLY * tolerance and not objections.uneven_weights(sample)
+    def _is_nearly_done(self) -> bool:
+        tolerance, sampler = self.problem.tolerance, self.sampler
+        met = self._error() <= tolerance and sampler.errors[-1] <= _NEARLY * tolerance
+        return met and not diagnostics.uneven_weights(sampler.sample)
 
+    def _finished(self) -> Estimate | None:
+        estimate = self.estimate()
+        return estimate if (estimate.cdf_error or 0) <= self.problem.tolerance else None
 
-def _new_modes(survey: Survey, stage: Stage, sample: Sample) -> list[Mode]:
-    """Those found by climbing from points that were far higher than expected."""
-    u, height, known = sample.u[stage.rows], sample.height[stage.rows], survey.modes
-    rows = height - sample.log_evidence - stage.proposal.log_core(u) > _SURPRISE
-    survey.follow(u[rows], height[rows])
-    return [mode for mode in survey.modes if all(mode is not old for old in known)]
+    def _error(self) -> float:
+        """The bound for the modes that are known."""
+        return self.sampler.error(self.search.is_rugged)
+
+    def _standing_error(self) -> float | None:
+        """The bound, once the search has made it unlikely that an unseen mode could break it."""
+        return self._error() if self.search.is_complete(self.sampler.basins) else None
+
+    def _expected_evaluations(self) -> int:
+        """The bound falls about as 1 / n, since the surrogate improves as the sample grows."""
+        sampler, density = self.sampler, self.search.target.density
+        lacking = min(tuning.MOST_FORECAST, self._error() / self.problem.tolerance) - 1
+        more = sampler.sample.total * max(0.0, lacking)
+        if not self.search.is_over(sampler.basins):
+            more += density.evaluations
+        return density.evaluations + min(density.remaining, int(more))
+
+    def _findings(self) -> Findings:
+        return Findings.of(self.search, self.sampler, self.history)

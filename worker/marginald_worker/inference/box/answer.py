@@ -17,7 +17,7 @@ from marginald_worker.inference.draws import joint_draws
 from marginald_worker.inference.estimate import Estimate, Marginal, Notice, Table
 from marginald_worker.inference.problem import BudgetSpentError, Problem
 from marginald_worker.inference.quantities.marginals import quantity_marginals
-from marginald_worker.inference.tabulate import tabulate
+from marginald_worker.inference.tabulate import of_parameter
 from marginald_worker.inference.weighted import bound, correlation
 
 # With fewer effective points than this, the spread between shifts is no guide to the error.
@@ -48,7 +48,7 @@ class Answer:
             fit_axis(axis, sample, weighted, point_set, options)
             for axis in range(problem.dimension)
         ]
-        self._quantities = quantity_marginals(sample.values, weighted)
+        self._quantities = quantity_marginals(sample.values, weighted, problem.checkpoint)
         errors = [fit.errors for fit in self._fits] + [self._quantities.errors]
         known = [each for each in errors if each is not None]
         self.cdf_error = self._bound(np.max(known, axis=0)) if len(known) == len(errors) else None
@@ -104,7 +104,7 @@ class Answer:
         x = np.clip(lower + (upper - lower) * fit.table.x, lower, upper)
         fine = Table(x, fit.table.density / (upper - lower), fit.table.cdf)
         error = None if fit.errors is None else self._bound(fit.errors)
-        return tabulate(self._problem.names[axis], fine, error, lower, upper)
+        return of_parameter(self._problem, axis, fine, error, (lower, upper))
 
     def _objections(self) -> list[Notice]:
         tolerance, found = self._problem.tolerance, []

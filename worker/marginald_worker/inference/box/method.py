@@ -1,6 +1,6 @@
 """The paper's algorithm: mode, support, points, marginals, latents."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -21,10 +21,12 @@ from marginald_worker.inference.box.points import PointSet
 from marginald_worker.inference.box.sample import Sample
 from marginald_worker.inference.box.support import Box, Reach
 from marginald_worker.inference.density import Density
-from marginald_worker.inference.estimate import Estimate
-from marginald_worker.inference.locate.survey import Survey
+from marginald_worker.inference.estimate import Estimate, Notice
+from marginald_worker.inference.flipped_sign import flipped_sign
+from marginald_worker.inference.lost_mass import check_by_neighbours
 from marginald_worker.inference.priors import UniformPrior
 from marginald_worker.inference.problem import Array, BudgetSpentError, Problem, Progress
+from marginald_worker.inference.search.mode_search import ModeSearch
 from marginald_worker.inference.target import Target
 
 # Without `points`, lattices grow fourfold between these sizes until the tolerance is met.
@@ -36,8 +38,8 @@ _POINTS_OUTSIDE = 512
 
 
 def solve(problem: Problem, options: BoxOptions, rng: np.random.Generator) -> Estimate:
-    for_survey, for_outside = rng.spawn(2)
-    plan = _Plan(Density(problem), options, for_survey, for_outside)
+    for_search, for_outside = rng.spawn(2)
+    plan = _Plan(Density(replace(problem, periodic=())), options, for_search, for_outside)
     box, log_outside = plan.find_box()
     weights = plan.find_weights(box)
     answer, history = None, []
@@ -63,7 +65,9 @@ def solve(problem: Problem, options: BoxOptions, rng: np.random.Generator) -> Es
         if spent or answer.is_final:
             break
     assert answer is not None, "the last size either answers or raises"
-    advice = plan.density.warnings() + (notices.of_survey(plan.survey) if plan.surveyed else [])
+    sample = answer.sample
+    check_by_neighbours(box.lower + box.width * sample.unit, sample.weighted().weight, plan.density)
+    advice = plan.density.warnings() + plan.search_notices()
     return answer.estimate(plan.density, history, advice, spent, plan.facts, rng)
 
 
@@ -81,32 +85,37 @@ class _Plan:
 
     density: Density
     options: BoxOptions
-    survey_rng: np.random.Generator
+    search_rng: np.random.Generator
     outside_rng: np.random.Generator
     facts: dict[str, Any] = field(default_factory=dict)
-    surveyed: bool = False
+    searched: bool = False
 
     @cached_property
-    def survey(self) -> Survey:
+    def search(self) -> ModeSearch:
         self.density.problem.report(Progress("locating"))
-        survey = Survey(Target(self.density), self.survey_rng)
-        if self.options.support == "bounds":
-            survey.find_mode()
-        else:
-            survey.find_modes()
-        self.surveyed = True
-        return survey
+        search = ModeSearch(Target(self.density), self.search_rng)
+        search.find_first()
+        if self.options.support != "bounds":
+            search.find_the_rest()
+        self.searched = True
+        return search
 
     @cached_property
     def reaches(self) -> list[Reach]:
-        return support.find_reaches(self.survey, walk=self.options.support == "walk")
+        return support.find_reaches(self.search, walk=self.options.support == "walk")
+
+    def search_notices(self) -> list[Notice]:
+        if not self.searched:
+            return flipped_sign(self.density) if self.options.points is None else []
+        basins = self.search.laplace_basins(self.search.modes)
+        return notices.of_search(self.search, self.search.modes_of(basins))
 
     def find_box(self) -> tuple[Box, tuple[float, float]]:
         """The box, and the logs of the mass outside it and of that estimate's error."""
         if self.options.support == "bounds":
             problem = self.density.problem
             return Box(problem.lower, problem.upper), (-np.inf, -np.inf)
-        target = self.survey.target
+        target = self.search.target
         box = support.enclose(self.reaches, target)
         count = int(np.clip(self.density.remaining // 8, 1, _POINTS_OUTSIDE))
         return box, support.log_mass_outside(box, self.reaches, target, count, self.outside_rng)
@@ -116,7 +125,7 @@ class _Plan:
         if wanted is None or isinstance(wanted, tuple):
             return wanted or (anova.USUAL_WEIGHT,) * d
         wanted = Anova() if wanted == "anova" else wanted
-        anchor = np.array(wanted.anchor) if wanted.anchor else support.natural_mode(self.survey)
+        anchor = np.array(wanted.anchor) if wanted.anchor else support.natural_mode(self.search)
         priors = wanted.priors or (UniformPrior(),) * d
         shares = anova.variance_shares(self.density, box, anchor, priors)
         self.facts |= {"shares": shares.tolist(), "anchor": anchor.tolist()}
@@ -144,6 +153,6 @@ class _Plan:
 
     def _eigen_axes(self, box: Box) -> tuple[Array, Array]:
         """The centre and half-axes, in the unit cube, of the ellipsoid that the box encloses."""
-        root = self.survey.modes[0].root
+        root = self.search.modes[0].root
         directions, lengths, _ = np.linalg.svd(root / np.linalg.norm(root, axis=1)[:, None])
         return np.full(len(box.lower), 0.5), directions * lengths / 2

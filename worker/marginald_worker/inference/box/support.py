@@ -1,14 +1,14 @@
 """Steps 1 and 2: a box around the modes, and how much of the mass it leaves out."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
 
-from marginald_worker.inference.locate.batching import Search, run, run_together
-from marginald_worker.inference.locate.climb import Footing, Mode, climb
-from marginald_worker.inference.locate.survey import Survey
 from marginald_worker.inference.problem import Array, Mask
+from marginald_worker.inference.search.batching import Search, run, run_together
+from marginald_worker.inference.search.climb import Mode, climb
+from marginald_worker.inference.search.mode_search import ModeSearch
 from marginald_worker.inference.sequence import shifted_lattice
 from marginald_worker.inference.target import Target
 
@@ -59,13 +59,13 @@ class Reach:
         return np.asarray(longer.T / self.radius)
 
 
-def find_reaches(survey: Survey, walk: bool) -> list[Reach]:
+def find_reaches(search: ModeSearch, walk: bool) -> list[Reach]:
     """So many standard deviations along each eigen axis, or as far as a walk finds density."""
-    target, reaches = survey.target, []
+    target, reaches = search.target, []
     d, tolerance = target.dimension, target.density.problem.tolerance
     radius = float(-special.ndtri(_CUT_SHARE * tolerance / (2 * d)))
-    for mode in survey.modes:
-        if mode.log_mass < survey.modes[0].log_mass + np.log(_CUT_SHARE * tolerance):
+    for mode in search.modes:
+        if mode.log_mass < search.modes[0].log_mass + np.log(_CUT_SHARE * tolerance):
             continue
         spread = np.linalg.norm(mode.root, axis=1)
         directions, lengths, _ = np.linalg.svd(mode.root / spread[:, None])
@@ -113,13 +113,12 @@ def log_mass_outside(
     return top + np.log(weight.mean()), top + np.log(np.linalg.norm(weight) / len(weight))
 
 
-def natural_mode(survey: Survey) -> Array:
-    """The top of the density itself, without the Jacobian of the map that the survey used."""
-    plain = Target(survey.target.density, jacobian=False)
-    near = survey.modes[0]
+def natural_mode(search: ModeSearch) -> Array:
+    """The top of the density itself, without the Jacobian of the map that the search used."""
+    plain = Target(search.target.density, jacobian=False)
+    near = search.modes[0]
     start = Mode(near.location, float(plain(near.location[None])[0]), near.root)
-    footing = Footing(_FINE_DROP, survey.footing.noise, survey.footing.precision)
-    run(climb(start, footing, informed=True), plain)
+    run(climb(start, replace(search.rule, drop=_FINE_DROP), informed=True), plain)
     return plain.density.best_point
 
 

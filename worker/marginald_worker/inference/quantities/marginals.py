@@ -1,6 +1,6 @@
 """Marginals of everything that a model returns beside its log density."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -39,12 +39,15 @@ class Quantities:
         return Quantities(derived, latents, errors, self.warnings)
 
 
-def quantity_marginals(values: Values, sample: Weighted) -> Quantities:
+def quantity_marginals(
+    values: Values, sample: Weighted, checkpoint: Callable[[], None]
+) -> Quantities:
     """Step 5 of the paper's algorithm. A quantity that is never finite has no marginal."""
     found: dict[str, Marginal] = {}
     lost: dict[str, float] = {}
     worst = np.zeros(SCENARIOS)
     for name, mean, sd, usable, missing in _columns(values, sample):
+        checkpoint()
         if missing > _WORTH_A_WARNING:
             lost[name] = missing
         errors: Array | None = np.ones(SCENARIOS)
@@ -60,10 +63,11 @@ def quantity_marginals(values: Values, sample: Weighted) -> Quantities:
     )
 
 
-def quantity_errors(values: Values, sample: Weighted) -> Array:
+def quantity_errors(values: Values, sample: Weighted, checkpoint: Callable[[], None]) -> Array:
     """Nearly the `errors` of `quantity_marginals`, sooner. It needs two groups or more."""
     worst = np.zeros(SCENARIOS)
     for _, mean, sd, usable, missing in _columns(values, sample):
+        checkpoint()
         worst = np.maximum(
             worst, missing + (column.quick_errors(mean, sd, usable) if len(mean) else 0)
         )

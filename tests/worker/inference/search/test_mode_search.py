@@ -1,0 +1,82 @@
+import numpy as np
+import pytest
+from scipy import stats
+
+from marginald_worker.inference.density import Density
+from marginald_worker.inference.search.mode_search import ModeSearch
+from marginald_worker.inference.target import Target
+from tests.support.problems import FREE, POSITIVE, problem
+
+TIMES = np.linspace(0, 10, 25)[:, None] ** 1.1
+
+
+def searched(log_density, bounds, seed=1, **options):
+    target = Target(Density(problem(log_density, bounds, **options)))
+    search = ModeSearch(target, np.random.default_rng(seed))
+    search.find_first()
+    search.find_the_rest()
+    return search
+
+
+def regression(a, b, sigma):
+    return stats.norm.logpdf(3e4 + 50 * TIMES + 900 * np.sin(9 * TIMES), a + b * TIMES, sigma).sum(
+        axis=0
+    )
+
+
+def wave(amplitude, frequency):
+    return stats.norm.logpdf(np.sin(3.1 * TIMES), amplitude * np.sin(frequency * TIMES), 0.5).sum(
+        axis=0
+    )
+
+
+def test_a_normal_is_fitted_exactly():
+    normal = stats.multivariate_normal([1e3, -2], [[4, 1.99], [1.99, 1]])
+    (mode,) = searched(lambda *x: np.atleast_1d(normal.logpdf(np.transpose(x))), [FREE] * 2).modes
+    assert mode.location == pytest.approx(normal.mean)
+    assert mode.root @ mode.root.T == pytest.approx(normal.cov, rel=1e-4)
+
+
+def test_a_regression_is_searched_briefly_and_a_wave_is_not():
+    assert searched(regression, [FREE, FREE, POSITIVE]).climbs <= 3
+    assert searched(wave, [(0, 3), (0, 10)]).climbs > 8
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_best_of_many_modes_is_found(seed):
+    search = searched(wave, [(0, 3), (0, 10)], seed)
+    best, space = search.modes[0], search.target.space
+    assert space.natural(best.location)[1] == pytest.approx(3.1, abs=0.05)
+    # A climb may stop within 1.5 nats of the top.
+    assert best.height > search.target(space.mapped(np.array([[1, 3.1]])))[0] - 1.5
+
+
+def test_swapped_labels_give_two_modes():
+    def log_density(a, b):
+        return np.logaddexp(-((a - 40) ** 2) - (b - 90) ** 2, -((a - 90) ** 2) - (b - 40) ** 2)
+
+    modes = searched(log_density, [FREE] * 2).modes
+    assert sorted(round(mode.location[0]) for mode in modes) == [40, 90]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_swapped_labels_are_tried_around_the_best_mode_and_not_only_the_first(seed):
+    def log_density(a, b):
+        peaks = [(0.5, 0.5, -30), (0.2, 0.9, 0), (0.9, 0.2, 0)]
+        terms = [top - ((a - x) ** 2 + (b - y) ** 2) / 1e-3 for x, y, top in peaks]
+        return np.logaddexp(np.logaddexp.reduce(terms), -40)
+
+    search = searched(log_density, [(0, 1)] * 2, seed, initial=[0.5, 0.5])
+    found = [search.target.space.natural(mode.location)[0] for mode in search.modes]
+    assert sorted(found) == pytest.approx([0.2, 0.9], abs=0.05)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_no_absurd_rate_is_asked_for(seed):
+    def decay(size, rate):
+        assert max(size.max(), rate.max()) < 1e7
+        fit = stats.norm.logpdf(30 * np.exp(-0.4 * TIMES), size * np.exp(-rate * TIMES), 0.1)
+        return fit.sum(axis=0) + stats.lognorm.logpdf([size, rate], 2).sum(axis=0)
+
+    search = searched(decay, [POSITIVE] * 2, seed)
+    assert search.target.space.natural(search.modes[0].location) == pytest.approx([30, 0.4], 0.02)

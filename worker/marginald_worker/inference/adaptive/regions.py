@@ -1,0 +1,236 @@
+"""The parts of the posterior that lie apart, each with a proposal and a surrogate of its own."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Self
+
+import numpy as np
+from scipy import special
+
+from marginald_worker.inference import tuning
+from marginald_worker.inference.estimator.control_variate import (
+    Check,
+    ControlVariate,
+    Surrogate,
+    checked,
+)
+from marginald_worker.inference.estimator.importance_sample import Sample
+from marginald_worker.inference.problem import Array, Indices
+from marginald_worker.inference.proposal.adaptation import Particles, adapted, effective_size
+from marginald_worker.inference.proposal.defensive import Guarded, Proposal, landed
+from marginald_worker.inference.proposal.mixture import Mixture, log_sum
+from marginald_worker.inference.proposal.profiles import extended
+from marginald_worker.inference.search.basins import Basin
+from marginald_worker.inference.search.scout import exact_steps
+from marginald_worker.inference.sequence import shifted_lattice
+from marginald_worker.inference.surrogate.ensemble import Ensemble, Training
+from marginald_worker.inference.target import Target
+
+# With fewer effective points than this, a region's mass is not yet known from the sample.
+_FEW = 5.0
+_PRIMING_ROUNDS = 4
+
+
+@dataclass(frozen=True)
+class Region:
+    """`normal` has the mean and covariance of the region's mass, as far as they are known."""
+
+    proposal: Guarded
+    normal: Mixture
+    log_mass: float
+    ensemble: Ensemble | None = None
+
+    @classmethod
+    def around(cls, basin: Basin) -> Self:
+        """A new region, from a mode's normal."""
+        normal = basin.shape
+        wider = replace(normal, roots=normal.roots * np.sqrt(1 + 1 / np.sqrt(normal.dimension)))
+        return cls(Guarded(wider), normal, basin.log_mass)
+
+    def shrunk(self) -> "Region":
+        """For when no point has had any density: the support is narrower than the normal."""
+        narrower = replace(self.normal, roots=self.normal.roots / 3)
+        return Region.around(Basin(narrower, self.log_mass))
+
+    @property
+    def basin(self) -> Basin:
+        return Basin(self.proposal.core, self.log_mass)
+
+
+def proposal_of(regions: Sequence[Region]) -> Proposal:
+    return Proposal(tuple(r.proposal for r in regions), np.array([r.log_mass for r in regions]))
+
+
+def learned(
+    regions: Sequence[Region], sample: Sample, target: Target, rng: np.random.Generator
+) -> tuple[list[Region], Check]:
+    """Refit every surrogate, check it against the sample, and adapt the proposals to it."""
+    fold, log_weight = np.full(len(target), -1), np.full(len(target), -np.inf)
+    sampled = sample.seen >= 0
+    fold[sample.seen[sampled]] = sample.fold[sampled]
+    log_weight[sample.seen[sampled]] = sample.log_weight[sampled]
+    control = ControlVariate(_surrogate(regions, fold, log_weight, target, rng), sample)
+    missed = sample.u, np.abs(control.residuals)
+    updated, particles = _adapted(regions, control.surrogate, missed, target, rng)
+    check = checked(control, particles)
+    if check.error < tuning.PROFILE_BELOW or sample.rounds % tuning.PROFILE_EVERY == 0:
+        updated, missing = _extended(updated, particles, control.surrogate, target)
+        check = replace(
+            check, unchecked=check.unchecked + missing, error=min(1.0, check.error + missing)
+        )
+    return _merged(significant(updated), sample), check
+
+
+def primed(regions: Sequence[Region], target: Target, rng: np.random.Generator) -> list[Region]:
+    """Trained and adapted before any stage, on evaluations that were paid for earlier."""
+    fold, log_weight = np.full(len(target), -1), np.full(len(target), -np.inf)
+    updated, missed = list(regions), (np.empty((0, target.dimension)), np.empty(0))
+    for _ in range(_PRIMING_ROUNDS):
+        surrogate = _surrogate(updated, fold, log_weight, target, rng)
+        updated = _adapted(updated, surrogate, missed, target, rng)[0]
+    return updated
+
+
+def _adapted(
+    regions: Sequence[Region],
+    surrogate: Surrogate,
+    missed: tuple[Array, Array],
+    target: Target,
+    rng: np.random.Generator,
+) -> tuple[list[Region], list[Particles]]:
+    """`missed` is paid points, (n, d), and the size of the surrogate's error at each."""
+    (u, errors), updated, particles = missed, [], []
+    owner = surrogate.owners(u)[0]
+    for index, (region, ensemble) in enumerate(zip(regions, surrogate.ensembles, strict=True)):
+        target.density.problem.checkpoint()
+        own = np.flatnonzero(owner == index)[-tuning.MOST_TRAINING :]
+        heights = partial(surrogate, headroom=tuning.TRUST, only=index)
+        proposal, free = adapted(region.proposal, heights, (u[own], errors[own]), target.space, rng)
+        log_mass = float(special.logsumexp(free.log_weight))
+        if not np.isfinite(log_mass) and len(regions) == 1:
+            log_mass = region.log_mass
+        updated.append(Region(proposal, _normal_of(free, region.normal), log_mass, ensemble))
+        particles.append(free)
+    return updated, particles
+
+
+def _extended(
+    regions: Sequence[Region], particles: Sequence[Particles], surrogate: Surrogate, target: Target
+) -> tuple[list[Region], float]:
+    """With proposals that reach the surrogate's far ends, and the share of the mass found there."""
+    shares, missing = special.softmax([region.log_mass for region in regions]), 0.0
+    updated = list(regions)
+    for index in np.flatnonzero(shares > tuning.SHARE_THAT_MATTERS).tolist():
+
+        def height_of(u: Array, only: int = index) -> Array:
+            target.density.problem.checkpoint()
+            return np.asarray(np.median(surrogate(u, np.inf, only), axis=0))
+
+        region = regions[index]
+        core, missed = extended(
+            region.proposal.core, particles[index], height_of, exact_steps(target)
+        )
+        updated[index], missing = (
+            replace(region, proposal=Guarded(core)),
+            missing + shares[index] * missed,
+        )
+    return updated, float(missing)
+
+
+def _surrogate(
+    regions: Sequence[Region],
+    fold: Indices,
+    log_weight: Array,
+    target: Target,
+    rng: np.random.Generator,
+) -> Surrogate:
+    """`fold` and `log_weight` are for every point seen: -1 and -inf outside the sample."""
+    proposal, (u, height) = proposal_of(regions), target.seen()
+    parts = proposal.log_regions(u)
+    owner, ensembles, log_scales = parts.argmax(axis=0), [], []
+    for index, region in enumerate(regions):
+        own, guarded = np.flatnonzero(owner == index), region.proposal
+        log_density = parts[index, own] - np.log(proposal.shares[index])
+        log_mass = _log_mass(region, height[own], log_weight[own])
+        draws = guarded.draw(shifted_lattice(256, u.shape[1] + 1, rng))
+        typical = guarded.log_density(draws[landed(draws)])
+        expected = log_mass + np.maximum(log_density, np.quantile(typical, 0.1))
+        kept = _for_training(height[own] - expected)
+        trusted = _trusted_box(region.normal, u[own], log_weight[own])
+        data = Training(u[own][kept], height[own][kept], expected[kept], fold[own][kept], trusted)
+        ensembles.append(
+            Ensemble.fitted(data, region.normal, log_mass, region.ensemble, target, rng)
+        )
+        log_scales.append(log_mass - np.log(proposal.shares[index]))
+    return Surrogate(proposal, tuple(ensembles), np.array(log_scales))
+
+
+def _log_mass(region: Region, height: Array, log_weight: Array) -> float:
+    """From the sample; while that has all but missed the mass, from the highest point too."""
+    if not np.isfinite(log_weight).any():
+        return region.log_mass
+    by_peak = float(
+        height.max() - region.proposal.core.log_peaks.max() - len(region.normal.means[0]) / 2
+    )
+    by_sample = float(special.logsumexp(log_weight))
+    if np.isfinite(by_sample) and effective_size(np.exp(log_weight - by_sample)) > _FEW:
+        return by_sample
+    return max(by_sample, by_peak)
+
+
+def _trusted_box(normal: Mixture, u: Array, log_weight: Array) -> Array:
+    """Somewhat beyond the sampled points that had mass. Further out, a network invents it."""
+    mean, sds = normal.means[0], np.linalg.norm(normal.roots[0], axis=1)
+    low, high = mean - 3 * sds, mean + 3 * sds
+    if np.isfinite(log_weight).any():
+        typical = np.quantile(log_weight[np.isfinite(log_weight)], 0.9)
+        weighty = u[log_weight > typical - tuning.SOFT_DEPTH]
+        if len(weighty) > 2 * _FEW:
+            low, high = weighty.min(axis=0), weighty.max(axis=0)
+    # The extremes of few points fall short of the mass.
+    margin = (high - low) * (
+        tuning.TRUSTED_MARGIN + _FEW / max(2 * _FEW, np.isfinite(log_weight).sum())
+    )
+    return np.where(normal.angles, [[-np.inf], [np.inf]], [low - margin, high + margin])
+
+
+def _for_training(surprise: Array) -> Indices:
+    """The newest rows, and those that lay furthest above what the proposal expected."""
+    rows, most = np.arange(len(surprise)), tuning.MOST_TRAINING
+    return np.union1d(np.argsort(-surprise)[: most // 4], rows[-3 * most // 4 :])
+
+
+def _normal_of(particles: Particles, before: Mixture) -> Mixture:
+    if not np.isfinite(particles.log_weight).any():
+        return before
+    return before.refitted(particles.u, special.softmax(particles.log_weight))
+
+
+def significant(regions: list[Region]) -> list[Region]:
+    """Those whose mass may matter."""
+    best = max(region.log_mass for region in regions)
+    return [region for region in regions if not region.log_mass < best - tuning.NEGLIGIBLE]
+
+
+def _merged(regions: list[Region], sample: Sample) -> list[Region]:
+    """With any two that share much of their mass made one, under the heavier one's surrogate."""
+    if len(regions) == 1:
+        return regions
+    regions = sorted(regions, key=lambda region: -region.log_mass)
+    parts = np.array([r.log_mass + r.proposal.core.log_density(sample.u) for r in regions])
+    shares = np.exp(parts - log_sum(parts)) * special.softmax(sample.log_weight)
+    for light in range(len(regions) - 1, 0, -1):
+        overlaps = np.minimum(shares[:light], shares[light]).sum(axis=1)
+        if overlaps.max() > tuning.MERGING_OVERLAP * shares[light].sum():
+            heavy = int(overlaps.argmax())
+            pair = regions[heavy], regions.pop(light)
+            log_masses = np.array([region.log_mass for region in pair])
+            weights = special.softmax(log_masses)
+            regions[heavy] = Region(
+                Guarded(Mixture.joined([region.proposal.core for region in pair], weights)),
+                Mixture.joined([region.normal for region in pair], weights).overall,
+                float(special.logsumexp(log_masses)),
+                pair[0].ensemble,
+            )
+    return regions

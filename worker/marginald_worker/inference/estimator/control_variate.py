@@ -1,0 +1,166 @@
+"""The surrogate as a control variate, and the error that is left once it is taken away.
+
+    integral of p  =  mean over folds of the integral of g_k  +  sum of (p - g_k) / q at fold k
+
+The first term is free. The second uses each paid point with the network that never saw it, so a
+poor surrogate widens the bound but does not bias the estimate.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from marginald_worker.inference import tuning
+from marginald_worker.inference.estimator.cdf_error import Scenarios, Tally
+from marginald_worker.inference.estimator.importance_sample import GROUPS_IN_A_FOLD, Sample
+from marginald_worker.inference.problem import Array, Indices
+from marginald_worker.inference.proposal.adaptation import Particles
+from marginald_worker.inference.proposal.defensive import Proposal
+from marginald_worker.inference.proposal.mixture import log_sum
+from marginald_worker.inference.surrogate.ensemble import Ensemble
+from marginald_worker.inference.weighted import bound
+
+_CHECK_LEVELS = (np.arange(48) + 0.5) / 48
+_JUDGES = 2048
+# Keeps squares finite where a proposal missed the mass altogether.
+_LARGEST_LOG = 100.0
+
+
+@dataclass(frozen=True)
+class Surrogate:
+    """Each point belongs to the region whose part of the last `proposal` is densest there.
+
+    `log_scales` turn each such part into the height that the region's mass would have.
+    """
+
+    proposal: Proposal
+    ensembles: tuple[Ensemble, ...]
+    log_scales: Array
+
+    def owners(self, u: Array) -> tuple[Indices, Array]:
+        """Each point's region, and the height that the proposal expects there."""
+        parts = self.proposal.log_regions(u)
+        owner = parts.argmax(axis=0)
+        return owner, parts.max(axis=0) + self.log_scales[owner]
+
+    def __call__(
+        self, u: Array, headroom: float, only: int | None = None, walled: bool = True
+    ) -> Array:
+        """Each fold's height, (folds, n), at most `headroom` above the expected one.
+
+        `only` leaves the other regions empty. Unless `walled`, no edge of the support is applied.
+        """
+        if len(self.ensembles) == 1 and headroom == np.inf:
+            return self.ensembles[0](u)
+        owner, expected = self.owners(u)
+        heights = np.full((tuning.FOLDS, len(u)), -np.inf)
+        for index in np.unique(owner) if only is None else [only]:
+            ensemble, rows = self.ensembles[index], owner == index
+            heights[:, rows] = ensemble(u[rows]) if walled else ensemble.without_walls(u[rows])
+        return np.asarray(np.minimum(heights, expected + headroom))
+
+
+@dataclass(frozen=True)
+class ControlVariate:
+    """Masses here are relative to the sample's own plain estimate of the evidence."""
+
+    surrogate: Surrogate
+    sample: Sample
+
+    @property
+    def headroom(self) -> float:
+        """The control's weights are truncated at the root of the sample's size (Ionides 2008)."""
+        return float(np.log(len(self.sample)) / 2)
+
+    def masses(self, u: Array, log_volume: Array) -> Array:
+        """The control's mass at points that stand for these volumes, over all folds."""
+        heights = self.surrogate(u, self.headroom)
+        return np.asarray(self.coefficient * self.relative(heights + log_volume).mean(axis=0))
+
+    def log_density(self, u: Array) -> Array:
+        """Of the folds' mean, up to a constant. It is finite, so it can always weight points."""
+        return log_sum(self.surrogate(u, self.headroom)).clip(min=self.sample.log_evidence - 1e4)
+
+    @cached_property
+    def _paid_and_held_out(self) -> tuple[Array, Array]:
+        sample = self.sample
+        heights = self.surrogate(sample.u, self.headroom)[sample.fold, np.arange(len(sample))]
+        return self.relative(sample.log_weight), self.relative(heights + sample.log_volume)
+
+    @cached_property
+    def coefficient(self) -> float:
+        """By least squares. Near 1 for a good surrogate; 0 leaves plain importance sampling."""
+        paid, control = self._paid_and_held_out
+        return min(2.0, float(paid @ control / (control @ control + 1e-300)))
+
+    @cached_property
+    def residuals(self) -> Array:
+        """Each paid point's mass, less the control's."""
+        paid, control = self._paid_and_held_out
+        return paid - self.coefficient * control
+
+    def tallies(self, edges: Array, doubt: float) -> list[Tally]:
+        """The residuals below the (d, m) edges, for each fold of each stage."""
+        sample, tallies = self.sample, []
+        sizes = [len(stage.u) for stage in sample.stages]
+        stratum = np.repeat(np.arange(len(sizes)), sizes) * tuning.FOLDS + sample.fold
+        for index in np.unique(stratum):
+            rows = stratum == index
+            group = sample.group[rows] // tuning.FOLDS
+            tallies.append(
+                Tally.of(
+                    edges, sample.u[rows], self.residuals[rows], group, GROUPS_IN_A_FOLD, doubt
+                )
+            )
+        return tallies
+
+    def relative(self, log_mass: Array) -> Array:
+        """Masses as shares of the evidence."""
+        return np.asarray(np.exp(np.minimum(log_mass - self.sample.log_evidence, _LARGEST_LOG)))
+
+
+@dataclass(frozen=True)
+class Check:
+    """What a stage shows about the error.
+
+    `doubt` widens the residuals' spread to what the folds' disagreement says it should be, since
+    the points may have missed the places where the surrogate is worst. `unchecked` is mass that
+    every fold expects where the sample is too sparse to tell. `error` is the bound, from the paid
+    points alone.
+    """
+
+    control: ControlVariate
+    doubt: float
+    unchecked: float
+    error: float
+
+
+def checked(control: ControlVariate, particles: Sequence[Particles]) -> Check:
+    sample = control.sample
+    counts = [min(len(each.u), 2 * _JUDGES // len(particles) + 256) for each in particles]
+    pairs = list(zip(particles, counts, strict=True))
+    u = np.concatenate([each.u[:n] for each, n in pairs])
+    heights = np.hstack([each.heights[:, :n] for each, n in pairs])
+    log_volume = np.concatenate(
+        [each.log_volume[:n] + np.log(len(each.u) / n) for each, n in pairs]
+    )
+    capped = np.minimum(heights, control.surrogate.owners(u)[1] + control.headroom)
+    believed, masses = (control.relative(each + log_volume) for each in (heights, capped))
+    unchecked = float((believed - masses).min(axis=0).sum())
+    unchecked /= 1 + unchecked
+    paid_for_free = np.exp(np.minimum(sample.log_volume_at(u) - log_volume, _LARGEST_LOG))
+    variance = control.coefficient**2 * masses.var(axis=0, ddof=1) @ paid_for_free
+    doubt = float(np.sqrt(max(1.0, variance / (control.residuals @ control.residuals + 1e-30))))
+
+    paid, free = control.relative(sample.log_weight), np.median(masses, axis=0)
+    edges = np.quantile(
+        np.vstack([sample.u, u]),
+        _CHECK_LEVELS,
+        axis=0,
+        weights=np.r_[paid, free / max(1.0, free.sum())],
+        method="inverted_cdf",
+    ).T
+    errors = Scenarios(control.tallies(edges, doubt), _CHECK_LEVELS).worst()
+    return Check(control, doubt, unchecked, min(1.0, bound(errors) + unchecked))

@@ -1,0 +1,153 @@
+"""Marginals and evidence: the control's integral, which is free, plus the paid residuals."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy import special
+
+from marginald_worker.inference import tuning
+from marginald_worker.inference.estimate import Marginal, Table
+from marginald_worker.inference.estimator.cdf_error import Scenarios, Tally
+from marginald_worker.inference.estimator.cells import cell_edges
+from marginald_worker.inference.estimator.control_variate import Check, ControlVariate
+from marginald_worker.inference.estimator.logspline import smooth_table
+from marginald_worker.inference.problem import Array
+from marginald_worker.inference.proposal.defensive import Guarded, Proposal, landed
+from marginald_worker.inference.proposal.mixture import Mixture
+from marginald_worker.inference.search.basins import Basin
+from marginald_worker.inference.sequence import MOST_POINTS, shifted_lattice
+from marginald_worker.inference.tabulate import of_parameter
+from marginald_worker.inference.target import Target
+from marginald_worker.inference.weighted import bound
+
+_PILOT = 8192
+_SHIFTS, _FIRST_FREE, _MOST_FREE = 16, 2**10, 2**18
+# What is lost between the edges of cells, and between the nodes of a table.
+_TABLE_ERROR = 2e-4
+# The mass in a tail that counts as none: always; if it is within its noise; and if the points
+# that lie there are this many nats too light to matter.
+_NOTHING, _WITHIN_NOISE, _DISPROVED, _DEAD = 2e-6, 2e-4, 1e-3, 30.0
+
+
+@dataclass(frozen=True)
+class Integrals:
+    """`errors` is the worst over the marginals in each scenario; None if nothing was checked."""
+
+    marginals: tuple[Marginal, ...]
+    errors: Array | None
+    log_evidence: float
+    log_evidence_error: float | None
+
+    @classmethod
+    def of(
+        cls, check: Check, basins: Sequence[Basin], target: Target, rng: np.random.Generator
+    ) -> Self:
+        control, sample, problem = check.control, check.control.sample, target.density.problem
+        # Where the budget ended the job, the free part need be no better than the paid one.
+        aim = max(problem.tolerance, min(check.error, 0.03))
+        proposal = Proposal(
+            tuple(Guarded(basin.shape) for basin in basins), np.array([b.log_mass for b in basins])
+        )
+        u, log_volume = _lattice(proposal, _PILOT, rng)
+        mass, paid = control.masses(u, log_volume), control.relative(sample.log_weight)
+        # The paid points count for as much as the control fails to explain.
+        weight = np.r_[mass, paid * np.abs(control.residuals).sum().clip(1e-3, 1)]
+        edges = cell_edges(np.vstack([u, sample.u]), weight, target.space, aim)
+        normals = _normals_like(basins, u, mass)
+        free = _free_tally(control, proposal, normals, edges, tuning.FREE_SHARE * aim, target, rng)
+        tallies = [free, *control.tallies(edges, check.doubt)]
+        total = max(1e-3, sum(float(tally.mass.sum()) for tally in tallies))
+        cdf = np.sum([tally.below.sum(axis=0) for tally in tallies], axis=0) / total
+        scenarios, marginals, errors = Scenarios(tallies, cdf, total), [], []
+        for index, axis in enumerate(target.space.axes):
+            problem.checkpoint()
+            roughness = tuning.ROUGHNESS * bound(scenarios.errors(index))
+            limit = max(roughness, tuning.SMOOTHING_SHARE * problem.tolerance)
+            empty = _empty_tails(
+                edges[index], scenarios.noise(index), sample.u[:, index], sample.log_weight
+            )
+            table, fitted = smooth_table(axis, edges[index], cdf[index], empty, limit)
+            errors.append(
+                scenarios.errors(index, fitted - cdf[index]) + _TABLE_ERROR + check.unchecked
+            )
+            marginals.append(of_parameter(problem, index, table, bound(errors[-1])))
+        error = float(np.sqrt(sum(tally.mass_variance for tally in tallies)) / total)
+        log_evidence = sample.log_evidence + float(np.log(total))
+        return cls(tuple(marginals), np.max(errors, axis=0), log_evidence, error + check.unchecked)
+
+    @classmethod
+    def unchecked(cls, u: Array, weight: Array, log_evidence: float, target: Target) -> Self:
+        """From (n, d) free points alone, for when the budget allowed no more."""
+        edges = cell_edges(u, weight, target.space, 0.01)
+        cdf = Tally.of(edges, u, weight, np.zeros(len(u), dtype=np.intp), 1).below[0]
+        tables: list[Table] = [
+            smooth_table(axis, edges[index], cdf[index], _NOTHING, 0.01)[0]
+            for index, axis in enumerate(target.space.axes)
+        ]
+        problem = target.density.problem
+        marginals = tuple(of_parameter(problem, *each, None) for each in enumerate(tables))
+        return cls(marginals, None, float(log_evidence), None)
+
+
+def _lattice(proposal: Proposal, size: int, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Free points, and the log of the volume that each stands for."""
+    u = proposal.draw(shifted_lattice(size, proposal.regions[0].core.dimension + 1, rng))
+    u = u[landed(u)]
+    return u, -proposal.log_density(u) - np.log(size)
+
+
+def _normals_like(basins: Sequence[Basin], u: Array, mass: Array) -> tuple[Mixture, float]:
+    """A mixture near the control, and its mass. Its CDFs are known, so only the rest is summed."""
+    normals = Mixture.joined(
+        [b.shape for b in basins], special.softmax([b.log_mass for b in basins])
+    )
+    if normals.angles.any() or not mass.sum() > 0:
+        return normals, 0.0
+    for _ in range(3):
+        normals = normals.refitted(u, mass)
+    return normals, float(mass.sum())
+
+
+def _free_tally(
+    control: ControlVariate,
+    proposal: Proposal,
+    normals: tuple[Mixture, float],
+    edges: Array,
+    aim: float,
+    target: Target,
+    rng: np.random.Generator,
+) -> Tally:
+    """The control's mass below the edges, by shifted lattices that grow until they meet `aim`."""
+    mixture, known = normals
+    exact = Tally(known * mixture.cdfs(edges)[None] / _SHIFTS, np.array([known / _SHIFTS]))
+    size = _FIRST_FREE
+    while True:
+        shifts = []
+        for _ in range(_SHIFTS):
+            tally, repeats = exact, max(1, size // MOST_POINTS)
+            for _ in range(repeats):
+                target.density.problem.checkpoint()
+                u, log_volume = _lattice(proposal, size // repeats, rng)
+                mass = control.masses(u, log_volume) - known * np.exp(
+                    mixture.log_density(u) + log_volume
+                )
+                tally += Tally.of(
+                    edges, u, mass / (_SHIFTS * repeats), np.zeros(len(u), np.intp), 1
+                )
+            shifts.append(tally)
+        whole = Tally(np.vstack([t.below for t in shifts]), np.hstack([t.mass for t in shifts]))
+        cdf = whole.below.sum(axis=0) / max(1e-3, whole.mass.sum())
+        excess = bound(Scenarios([whole], cdf).worst()) / aim
+        if excess <= 1 or size >= _MOST_FREE:
+            return whole
+        size = min(_MOST_FREE, size * (2 if excess < 1.4 else 4))
+
+
+def _empty_tails(edges: Array, noise: Array, u: Array, log_weight: Array) -> Array:
+    """A trace of false mass far out would ruin a mean, above all on the scale of a logarithm."""
+    alive = u[log_weight > log_weight.max() - _DEAD]
+    below, above = u[u < alive.min()], u[u > alive.max()]
+    disproved = (edges < below.max(initial=-np.inf)) | (edges > above.min(initial=np.inf))
+    return np.where(disproved, _DISPROVED, np.clip(3 * noise, _NOTHING, _WITHIN_NOISE))

@@ -1,1 +1,0 @@
-"""Step 1 of both methods: find the modes, and the scale of the posterior at each."""

@@ -1,0 +1,128 @@
+"""Fit a region's mixture to its surrogate, by population Monte Carlo on free points."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from marginald_worker.inference import tuning
+from marginald_worker.inference.problem import Array, Indices
+from marginald_worker.inference.proposal.defensive import Guarded, landed
+from marginald_worker.inference.sequence import MOST_POINTS, shifted_lattice
+from marginald_worker.inference.space import Space
+
+_MOST_ROUNDS, _EM_STEPS = 4, 3
+# Free points: some in any case, and more for each entry of each component's mean.
+_FEWEST_PARTICLES, _PARTICLES_EACH = 2048, 32
+
+
+@dataclass(frozen=True)
+class Particles:
+    """Free points (n, d), each fold's height there (folds, n), and the log of the volume that
+    each point stands for (n,)."""
+
+    u: Array
+    heights: Array
+    log_volume: Array
+
+    @property
+    def log_weight(self) -> Array:
+        """By the median of the folds, so that no one network can invent or deny mass."""
+        return np.asarray(np.median(self.heights, axis=0) + self.log_volume)
+
+
+def particles_of(
+    region: Guarded, surrogate: Callable[[Array], Array], rng: np.random.Generator
+) -> Particles:
+    k, d = region.core.means.shape
+    count = min(MOST_POINTS, _FEWEST_PARTICLES + max(_PARTICLES_EACH * k * d, 6 * d * d))
+    u = region.draw(shifted_lattice(count, d + 1, rng))
+    u = u[landed(u)]
+    return Particles(u, surrogate(u), -region.log_density(u) - np.log(count))
+
+
+def adapted(
+    region: Guarded,
+    surrogate: Callable[[Array], Array],
+    missed: tuple[Array, Array],
+    space: Space,
+    rng: np.random.Generator,
+) -> tuple[Guarded, Particles]:
+    """The next proposal, and the last free points that it was fitted to.
+
+    `missed` is paid points, (n, d), and the size of the surrogate's error at each.
+    """
+    d = region.core.dimension
+    paid, errors = missed
+    errors = np.minimum(errors, errors.sum() / np.sqrt(len(errors) + 1)) + 1e-300
+    paid_share = tuning.RESIDUAL_SHARE * min(1.0, effective_size(errors) / (20 * d))
+    for round_ in range(_MOST_ROUNDS):
+        particles = particles_of(region, surrogate, rng)
+        if not np.isfinite(particles.log_weight).any():
+            break
+        weight, core = _wanted(particles, space), region.core
+        effective = effective_size(weight)
+        settled = effective > tuning.GOOD_EFFICIENCY * len(weight)
+        # A few heavy points are the very sign that components are lacking.
+        usable = effective_size(np.minimum(weight, 8 * weight.mean()))
+        room = min(tuning.MOST_COMPONENTS, usable / (8 * d)) - len(core)
+        if not settled and room >= 1 and round_ % 2:
+            count = int(min(room, 1 + len(core) / 3))
+            core = core.with_components_at(particles.u[_heavy(weight, count, rng)])
+        weight = _flattened(weight, min(len(weight) / 8, 10 * d * len(core)))
+        u = np.vstack([particles.u, paid])
+        weight = np.r_[(1 - paid_share) * weight, paid_share * errors / (errors.sum() or 1.0)]
+        for _ in range(_EM_STEPS):
+            core = core.refitted(u, weight)
+        region = Guarded(core)
+        if settled or (round_ and effective > tuning.GOOD_EFFICIENCY * len(weight) / 3):
+            break
+    return region, particles
+
+
+def effective_size(weight: Array) -> float:
+    """Kish's effective sample size."""
+    weight = weight / (weight.max(initial=0.0) or 1.0)
+    return float(weight.sum() ** 2 / (weight @ weight or 1.0))
+
+
+def _wanted(particles: Particles, space: Space) -> Array:
+    """Weights for the density that the next points should follow.
+
+    The ideal for a control variate is the size of its error. That is largest in the tails, which
+    tempering stands for, and where the folds disagree.
+    """
+    u, log_weight = particles.u, particles.log_weight
+    height, posterior = log_weight - particles.log_volume, special.softmax(log_weight)
+    # Between two bounds, it is the density on the natural scale that is flattened.
+    flat = -(u[:, space.bounds == 2] ** 2).sum(axis=1) / 2
+    temperature = 1 + tuning.TEMPERING / np.sqrt(u.shape[1])
+    tempered = (height - flat) / temperature + flat + particles.log_volume
+    # A heavy tail, tempered, would have no end.
+    floor = (
+        np.quantile(height, 0.01, weights=posterior, method="inverted_cdf") - 2 * tuning.SOFT_DEPTH
+    )
+    tempered = special.softmax(tempered + np.minimum(height - floor, 0))
+    each = particles.heights + particles.log_volume
+    doubt = np.ptp(np.exp(each - each.max()), axis=0) + 1e-9 * posterior
+    plain = 1 - tuning.TEMPERED_SHARE - tuning.DOUBT_SHARE
+    return np.asarray(
+        plain * posterior
+        + tuning.TEMPERED_SHARE * tempered
+        + tuning.DOUBT_SHARE * doubt / doubt.sum()
+    )
+
+
+def _flattened(weight: Array, least_effective: float) -> Array:
+    """The weights to the highest power, up to 1, that leaves enough points to fit to."""
+    for _ in range(30):
+        if effective_size(weight) >= least_effective:
+            break
+        weight = weight**0.8
+    return np.asarray(weight / weight.sum())
+
+
+def _heavy(weight: Array, count: int, rng: np.random.Generator) -> Indices:
+    """Rows drawn without replacement, in proportion to their squared weights."""
+    return np.argsort(-2 * np.log(weight + 1e-300) - rng.gumbel(size=len(weight)))[:count]

@@ -1,0 +1,105 @@
+"""Follow the surrogate out along each parameter, to find mass that the proposal does not reach.
+
+Points never land in the neck of a funnel or at the far end of a thin ridge, so their weights
+cannot show what is missing. Laplace's approximation on each slice can (Tierney and Kadane 1986),
+and on the surrogate it is free.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from marginald_worker.inference import tuning
+from marginald_worker.inference.problem import Array
+from marginald_worker.inference.proposal.adaptation import Particles
+from marginald_worker.inference.proposal.mixture import LOG_ROOT_2PI, Mixture
+from marginald_worker.inference.search.batching import Search, run_together
+from marginald_worker.inference.search.climb import Mode, StepRule, climb_within
+
+_START_LEVEL = 0.05
+_MOST_SLICES = 14
+# Walks, times the square of the dimension, which is what a slice costs.
+_EFFORT = 2500
+# No slice gets less of the mixture than this, or no paid point would check it.
+_LEAST_WEIGHT, _MOST_ADDED = 0.01, 0.4
+
+
+def extended(
+    core: Mixture, particles: Particles, height_of: Callable[[Array], Array], rule: StepRule
+) -> tuple[Mixture, float]:
+    """`core` with the slices that it covers thinly, and the share of its mass that they hold."""
+    d, top = core.dimension, particles.log_weight.max()
+    if d == 1 or not np.isfinite(top):
+        return core, 0.0
+    weight = np.exp(particles.log_weight - top)
+    log_mass = float(top + np.log(weight.sum()))
+    walks = [_walk(core, *start, log_mass, rule) for start in _starts(particles, weight, core)]
+    with np.errstate(all="ignore"):
+        found = run_together(walks, height_of)
+    thin = [[each for each in walk if _is_thin(each, core, log_mass)] for walk in found]
+    shares = [[np.exp(min(0.0, _log_mass(each) - log_mass)) for each in walk] for walk in thin]
+    # Walks along different parameters may find the same mass.
+    missed = [sum(each) for each in shares]
+    if max(missed, default=0.0) < tuning.FAINTEST_TAIL:
+        return core, 0.0
+    slices, weights = thin[np.argmax(missed)], np.maximum(shares[np.argmax(missed)], _LEAST_WEIGHT)
+    means, roots = np.array([s.location for s in slices]), np.array([s.root for s in slices])
+    added, share = Mixture(weights / weights.sum(), means, roots, core.angles), weights.sum()
+    share = min(share, _MOST_ADDED)
+    return Mixture.joined([core, added], np.array([1 - share, share])), min(1.0, max(missed))
+
+
+def _starts(particles: Particles, weight: Array, core: Mixture) -> list[tuple[int, int, Array]]:
+    """Axes, signs and points in the tails. Those with the highest density come first."""
+    height, starts = particles.log_weight - particles.log_volume, []
+    for axis in np.flatnonzero(~core.angles):
+        order = np.argsort(particles.u[:, axis])
+        for sign, rows in ((-1, order), (1, order[::-1])):
+            rows = rows[: 1 + np.searchsorted(weight[rows].cumsum(), _START_LEVEL * weight.sum())]
+            level = weight[rows] @ height[rows].clip(min=-1e300) / weight[rows].sum()
+            starts.append((level, int(axis), sign, particles.u[rows[np.argmax(weight[rows])]]))
+    starts.sort(key=lambda start: -start[0])
+    return [start[1:] for start in starts[: max(2, _EFFORT // core.dimension**2)]]
+
+
+def _walk(
+    core: Mixture, axis: int, sign: int, point: Array, log_mass: float, rule: StepRule
+) -> Search[list[Mode]]:
+    """Slices from `point` outward until their mass fades, each as a normal in all d parameters."""
+    free = np.arange(core.dimension) != axis
+    whitening = core.whitenings[core.log_components(point[None]).argmax()]
+    root = np.linalg.inv(np.linalg.qr(whitening[:, free], mode="r"))
+    move = sign * np.linalg.norm(core.overall.roots[0][axis]) / 3 * ~free
+    slices: list[Mode] = []
+    last: Mode | None = None
+    for _ in range(_MOST_SLICES):
+        (height,) = yield point[None]
+        if not np.isfinite(height):
+            break
+        top = yield from climb_within(free, point, height, root, rule, informed=True)
+        here = point.copy()
+        here[free], root = top.location, top.root
+        if last is not None:
+            move = here - last.location
+            whole = np.zeros((len(free), len(free)))
+            whole[np.ix_(free, free)], whole[:, axis] = root, move / np.sqrt(2 * np.pi)
+            slices.append(Mode(here, top.height, whole))
+            if not _log_mass(slices[-1]) > log_mass + np.log(tuning.FAINTEST_TAIL / 10):
+                break
+            # The next slice should overlap this one: about as wide, and near the predicted place.
+            change = abs(top.log_mass - top.height - last.log_mass + last.height) / len(free) ** 0.5
+            move = move / np.clip(max(2 * change, (top.height - height) / 4) ** 0.5, 0.7, 2)
+        last, point = Mode(here, top.height, root), here + move
+    return slices
+
+
+def _log_mass(piece: Mode) -> float:
+    return float(piece.log_mass + len(piece.location) * LOG_ROOT_2PI)
+
+
+def _is_thin(piece: Mode, core: Mixture, log_mass: float) -> bool:
+    """A mixture is wider than the surrogate, and so lower at any crest, by more the larger d is."""
+    excess = piece.height - log_mass - core.log_density(piece.location[None])[0]
+    return bool(
+        np.isfinite(_log_mass(piece)) and excess > tuning.THIN_COVER + core.dimension**0.5 / 2
+    )

@@ -1,0 +1,1 @@
+"""Step 1: find the modes, by climbs from many starts."""

@@ -1,0 +1,104 @@
+"""Cheap looks at the ground, which say how hard to search for other modes, and from where."""
+
+from itertools import combinations
+
+import numpy as np
+from scipy.special import ndtri
+
+from marginald_worker.inference import tuning
+from marginald_worker.inference.problem import Array, Mask
+from marginald_worker.inference.search.batching import Search
+from marginald_worker.inference.search.climb import Mode
+from marginald_worker.inference.sequence import shifted_lattice
+from marginald_worker.inference.space import TURN, Space, separation
+
+_ALONG_AXIS = np.array([-1.5, -0.6, 0.6, 1.5])
+# A slope may rise by this share of itself, as a heavy-tailed prior makes it.
+_CONCAVE_SLACK = 0.1
+_ALONG_LEG = np.array([0.25, 0.5, 0.75, 1.0])
+
+
+def is_concave(points: Array, heights: Array, scales: Array, drop: float) -> Search[bool]:
+    """Whether the height is concave along each axis through these (n, d) points.
+
+    It is for regressions and normal hierarchies, which have no stray modes. It is seldom so for
+    mixtures, differential equations and other nonlinear models, which may.
+    """
+    offsets = np.diag(scales)[:, None] * _ALONG_AXIS[:, None]
+    lines = yield np.reshape(points[:, None, None] + offsets, (-1, len(scales)))
+    middle = len(_ALONG_AXIS) // 2
+    lines = np.insert(lines.reshape(*points.shape, -1), middle, heights[:, None], axis=2)
+    with np.errstate(invalid="ignore"):
+        slopes = np.diff(lines) / np.diff(np.insert(_ALONG_AXIS, middle, 0))
+        return not (np.diff(slopes) > 2 * drop + _CONCAVE_SLACK * np.abs(slopes[..., 1:])).any()
+
+
+def shell_around(mode: Mode, longest: Array, rng: np.random.Generator) -> Array:
+    """Points in all directions, from one to three times as far out as sampling goes."""
+    d = len(mode.location)
+    unit = shifted_lattice(min(12 * d, tuning.MOST_SHELL_POINTS), d + 1, rng)
+    directions = ndtri(unit[:, 1:])
+    radii = (np.sqrt(d) + 4) * 3.0 ** unit[:, :1]
+    moves = directions * radii / np.linalg.norm(directions, axis=1, keepdims=True) @ mode.root.T
+    return np.asarray(
+        mode.location + moves / (np.abs(moves) / longest).max(1, keepdims=True).clip(1)
+    )
+
+
+def images_of(location: Array, space: Space) -> Array:
+    """Where flipped signs, half turns or swapped labels would put another mode."""
+    d, signed = len(location), space.bounds != 1
+    flipped = np.where(space.angles, location + np.pi, -location)
+    flips = np.vstack([signed, np.diag(signed)[signed]])
+    images = [
+        *np.where(flips, flipped, location),
+        np.where(signed, 2 * space.start - location, location),
+    ]
+    alike = [(i, j) for i, j in combinations(range(d), 2) if space.axes[i] == space.axes[j]]
+    # Labels that swap tend to be declared near each other.
+    for i, j in sorted(alike, key=lambda pair: pair[1] - pair[0])[: 2 * d]:
+        images.append(location.copy())
+        images[-1][[i, j]] = location[[j, i]]
+    return np.unique(images, axis=0)
+
+
+def peaks_along_axes(
+    mode: Mode, space: Space, n_points: int, drop: float, rng: np.random.Generator
+) -> Search[tuple[Array, Array]]:
+    """Scan each parameter that has a finite range, with the rest held at the mode.
+
+    Returns the other local maxima, (n, d), and their heights. A period's aliases show so.
+    """
+    axes = np.flatnonzero((space.bounds == 2) | space.angles)
+    count = n_points // max(1, len(axes))
+    levels = (np.arange(count) + rng.random((len(axes), 1))) / count
+    along = np.where(space.angles[axes, None], TURN * levels, ndtri(levels))
+    points = np.tile(mode.location, (len(axes), count, 1))
+    points[np.arange(len(axes)), :, axes] = along
+    heights = (yield points.reshape(-1, len(mode.location))).reshape(along.shape)
+    is_peak = np.zeros(along.shape, dtype=bool)
+    for row, own in enumerate(space.wrapped(mode.location)[axes]):
+        place = int(along[row].searchsorted(own))
+        line = np.pad(np.insert(heights[row], place, np.inf), 1, constant_values=-np.inf)
+        above = line[1:-1] > np.maximum(line[:-2], line[2:])
+        is_peak[row] = np.delete(
+            above & (line[1:-1] > np.minimum(line[:-2], line[2:]) + drop), place
+        )
+    return points[is_peak], heights[is_peak]
+
+
+def is_behind_valley(
+    point: Array, height: float, mode: Mode, space: Space, drop: float
+) -> Search[bool]:
+    """Whether the height dips on the way from a point to a mode.
+
+    Positive parameters move last. A straight line would narrow a noise scale while the fit is
+    still poor, and so dip even in a linear regression.
+    """
+    end = point + separation(mode.location, point, space.angles)
+    corner = np.where(space.bounds == 1, point, end)
+    legs = [(a, b) for a, b in ((point, corner), (corner, end)) if (a != b).any()]
+    way = [a + np.outer(_ALONG_LEG, b - a) for a, b in legs]
+    line = np.r_[height, (yield np.vstack([np.empty((0, len(point))), *way])[:-1])]
+    dipped: Mask = line < np.minimum(np.maximum.accumulate(line), mode.height) - drop
+    return bool(dipped.any())

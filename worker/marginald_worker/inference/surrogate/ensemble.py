@@ -1,0 +1,130 @@
+"""One region's surrogate: a network for each fold, trained without that fold's points.
+
+This is cross-fitting (Chernozhukov and others 2018). Every sampled point both trains and checks,
+and where the networks disagree, the data have not settled the density.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from marginald_worker.inference import tuning
+from marginald_worker.inference.problem import Array, Indices, Mask
+from marginald_worker.inference.proposal.mixture import Mixture
+from marginald_worker.inference.sequence import normal_lattice
+from marginald_worker.inference.surrogate.inputs import Inputs
+from marginald_worker.inference.surrogate.network import Network
+from marginald_worker.inference.surrogate.training import Examples, trained
+from marginald_worker.inference.surrogate.walls import Walls
+from marginald_worker.inference.target import Target
+
+# A network neither learns nor predicts further out than this many sds beyond the typical radius.
+_REACH = 25.0
+_BLOCK = 1024
+
+
+@dataclass(frozen=True)
+class Training:
+    """Points (n, d), their heights, the heights that the proposal expects there, and each
+    point's fold, which is -1 if every network may use it. `trusted`, (2, d), is the box
+    outside which no mass is predicted."""
+
+    u: Array
+    height: Array
+    expected: Array
+    fold: Indices
+    trusted: Array
+
+
+@dataclass(frozen=True)
+class Ensemble:
+    """`offset` is added to every prediction. `priors` are the networks that the fits shrink to."""
+
+    inputs: Inputs
+    offset: float
+    networks: tuple[Network, ...]
+    priors: tuple[Network, ...]
+    walls: tuple[Walls | None, ...]
+    trusted: Array
+
+    @classmethod
+    def fitted(
+        cls,
+        data: Training,
+        normal: Mixture,
+        log_mass: float,
+        before: Self | None,
+        target: Target,
+        rng: np.random.Generator,
+    ) -> Self:
+        """`normal` and `log_mass` are the region's shape and mass, as far as they are known."""
+        d = normal.dimension
+        inputs = Inputs.around(normal, target.space, normal_lattice(64 * d, d, rng))
+        x, root = inputs(data.u), inputs.precision_root()
+        offset = log_mass + float(normal.log_peaks[0] - (root**2).sum() / 2)
+        known = offset + inputs.log_jacobian(data.u)
+        if before is None:
+            priors = starts = [Network.normal(x.shape[1], root, rng) for _ in range(tuning.FOLDS)]
+        else:
+            priors = [prior.centred_on(root) for prior in before.priors]
+            starts = before._carried_to(inputs, offset)
+        near = _within_reach(x, d) & _within(data.u, data.trusted)
+        finite, examples, walls = np.isfinite(data.height), [], []
+        for fold in range(tuning.FOLDS):
+            rows = np.flatnonzero(near & (data.fold != fold))
+            inside, outside = rows[finite[rows]], rows[~finite[rows]]
+            levels = (data.height - known)[inside], (data.expected - known)[inside]
+            examples.append(Examples(x[inside], *levels))
+            natural = [target.space.natural(data.u[each]) for each in (inside, outside)]
+            walls.append(Walls.between(*natural) if len(inside) and len(outside) else None)
+        checkpoint = target.density.problem.checkpoint
+        networks = [
+            trained(*each, checkpoint) for each in zip(starts, priors, examples, strict=True)
+        ]
+        misfits = [each.mean_square(net) for each, net in zip(examples, networks, strict=True)]
+        # A sibling's weights would be a better start, but they have seen this fold's points.
+        if max(misfits) > tuning.STUCK * max(min(misfits), tuning.LEAST_NOISE**2):
+            fold, fresh = int(np.argmax(misfits)), Network.normal(x.shape[1], root, rng)
+            again = trained(
+                trained(fresh, fresh, examples[fold], checkpoint), fresh, examples[fold], checkpoint
+            )
+            if examples[fold].mean_square(again) < misfits[fold]:
+                networks[fold], priors[fold] = again, fresh
+        return cls(inputs, offset, tuple(networks), tuple(priors), tuple(walls), data.trusted)
+
+    def __call__(self, u: Array) -> Array:
+        """Each fold's height at (n, d) points: (folds, n)."""
+        heights, space = self.without_walls(u), self.inputs.space
+        natural = space.natural(u) if any(self.walls) else u
+        for row, walls in zip(heights, self.walls, strict=True):
+            row += walls.log_inside(natural) if walls else 0.0
+        return np.where(space.holds(u), heights, -np.inf)
+
+    def without_walls(self, u: Array) -> Array:
+        x, heights = self.inputs(u), np.empty((len(self.networks), len(u)))
+        for start in range(0, len(u), _BLOCK):
+            rows = slice(start, start + _BLOCK)
+            heights[:, rows] = [network(x[rows]) for network in self.networks]
+        known = self.offset + self.inputs.log_jacobian(u)
+        return np.where(
+            _within(u, self.trusted) & _within_reach(x, u.shape[1]), heights + known, -np.inf
+        )
+
+    def _carried_to(self, inputs: Inputs, offset: float) -> list[Network]:
+        """Networks that predict from the new inputs what these do from the old."""
+        change, d = inputs.change_from(self.inputs), len(inputs.space.bounds)
+        networks = [network.for_inputs(change) for network in self.networks]
+        for network in networks:
+            network.output[0, -1] += (
+                self.offset - offset + self.inputs.log_jacobian(inputs.centre[None, :d])[0]
+            )
+        return networks
+
+
+def _within(u: Array, box: Array) -> Mask:
+    return np.asarray(((u >= box[0]) & (u <= box[1])).all(axis=1))
+
+
+def _within_reach(x: Array, d: int) -> Mask:
+    return np.asarray(np.linalg.norm(x[:, 1 : d + 1], axis=1) < np.sqrt(d) + _REACH)

@@ -1,0 +1,87 @@
+"""Learn edges of the support that are not bounds, such as `a + b < 1`, as soft half-spaces."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy.special import expit, log_expit
+
+from marginald_worker.inference.problem import Array
+
+_MOST_WALLS = 12
+_MOST_TRIES = 20
+# A weak ridge, so that an edge is about as sharp as the gap between the points on its two sides.
+_RIDGE = 1e-4
+_NEWTON_STEPS = 30
+# Far points would dominate the arithmetic, and say nothing of where an edge is.
+_FURTHEST = 1e3
+
+
+@dataclass(frozen=True)
+class Walls:
+    """`planes` is (k, 1 + d), on the parameters' own scale, where constraints tend to be flat."""
+
+    centre: Array
+    spread: Array
+    planes: Array
+
+    @classmethod
+    def between(cls, inside: Array, outside: Array) -> Self:
+        """Cover the points of zero density, nearest first, with planes that spare all others."""
+        low, centre, high = np.quantile(inside, [0.15, 0.5, 0.85], axis=0)
+        spread = np.maximum((high - low) / 2, np.spacing(np.abs(centre) + 1e-100))
+        inside, outside = _design(inside, centre, spread), _design(outside, centre, spread)
+        outside = outside[np.argsort(np.linalg.norm(outside, axis=1))]
+        planes: list[Array] = []
+        for _ in range(_MOST_TRIES):
+            if not len(outside) or len(planes) == _MOST_WALLS:
+                break
+            plane = _widest_plane(inside, outside)
+            covered = outside @ plane < 0
+            if covered.any():
+                planes.append(plane)
+            outside = outside[1:][~covered[1:]]
+        return cls(centre, spread, np.reshape(planes, (-1, inside.shape[1])))
+
+    def log_inside(self, x: Array) -> Array:
+        """The log of the chance that each of the (n, d) points has any density."""
+        sides = _design(x, self.centre, self.spread) @ self.planes.T
+        return np.asarray(log_expit(sides).sum(axis=1))
+
+
+def _design(x: Array, centre: Array, spread: Array) -> Array:
+    scaled = (x - centre) / spread
+    scaled /= np.maximum(1, np.abs(scaled).max(axis=1, keepdims=True) / _FURTHEST)
+    return np.column_stack([np.ones(len(x)), scaled])
+
+
+def _widest_plane(inside: Array, outside: Array) -> Array:
+    """A plane that cuts off the first outside point, and as many others as it can."""
+    plane = _separate(inside, outside, np.zeros(inside.shape[1]))
+    if (outside @ plane < 0).all() and (inside @ plane > 0).all():
+        return plane
+    plane = _separate(inside, outside[:1], np.zeros(inside.shape[1]))
+    for _ in range(3):
+        if (covered := outside @ plane < 0).any():
+            plane = _separate(inside, outside[covered], plane)
+    return plane
+
+
+def _separate(inside: Array, outside: Array, plane: Array) -> Array:
+    """Logistic regression by Newton's method, with steps halved until they gain."""
+    signed = np.vstack([inside, -outside])
+
+    def cost(plane: Array) -> float:
+        return float(_RIDGE * plane @ plane / 2 - log_expit(signed @ plane).sum())
+
+    for _ in range(_NEWTON_STEPS):
+        wrong = expit(-signed @ plane)
+        slope = wrong @ signed - _RIDGE * plane
+        curvature = (signed.T * (wrong * (1 - wrong))) @ signed + _RIDGE * np.eye(len(plane))
+        step, before = np.linalg.solve(curvature, slope), cost(plane)
+        if slope @ step < 1e-4:
+            break
+        while cost(plane + step) > before:
+            step /= 2
+        plane = plane + step
+    return plane

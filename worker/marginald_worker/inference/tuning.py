@@ -1,0 +1,114 @@
+"""The adaptive method's tuned constants, in the order of its steps.
+
+Numerical safeguards, whose values do not shape a result, stay beside the code that needs them.
+"""
+
+# The search for modes
+
+STENCIL_DROP = 0.5
+"""Nats. Stencils are about 0.7 sd wide, so coarse values do not matter, and they train well."""
+LONGEST_LOG_STEP, LONGEST_PROBIT_STEP = 5.0, 3.0
+"""One step changes a positive parameter at most 150-fold, so no absurd value is asked for."""
+LONGEST_ASCENT_STEP, MOST_ASCENT_ROUNDS = 0.7, 100
+"""For the cheap climbs. The step is in units of the first guess at each scale."""
+BASIN_MARGIN = 2.0
+"""Sds beyond the typical radius within which sampling would find any other mode."""
+MOST_SHELL_POINTS = 32
+"""Around a mode. With many parameters, no affordable number would meet another."""
+HINT_FALL, HINTS_FOLLOWED = 0.8, 2
+"""A point hints at another mode if it lies less than this share of the way down that a normal
+would put it. So many of each kind are followed."""
+FIRST_WAVE, WIDEST_WAVE, MOST_CLIMBS = 8, 256, 128
+"""Each wave doubles the climbs so far, which keeps the rounds few and wide."""
+SCOUTS_FOR_A_CLIMB = 6
+"""A climb costs a hundred evaluations or more, so it starts from the best of a few."""
+LOWEST_RIVAL, PATIENCE = 25.0, 400
+"""A climb ends if, at its pace for this many rounds, it would not come within this many nats of
+the highest point. A mode that much lower can still matter if it is wide in several parameters."""
+SHARE_THAT_MATTERS = 0.002
+"""Of the mass. A lighter mode is sampled, but says nothing of what the search has missed."""
+MOST_SEEN_ONCE = 0.125
+"""Of the climbs: those that ended at an optimum which no other reached."""
+ENOUGH_HITS = 5
+"""A mode as easy to reach as those that had this many climbs is missed once in 30 searches."""
+QUIET_CLIMBS = 30
+"""Where few climbs reach a mode that matters, the search ends once it has gone on for this many
+since the last new one, and for as many again as it took to find that one."""
+NEGLIGIBLE = 12.0
+"""Nats below the best mode's mass at which a mode is ignored. Laplace's estimate of a curved
+ridge's mass can be 7 nats short."""
+ANSWER_FIRST = 50
+"""This times (d + 2) evaluations go to the first mode before any other is sought."""
+
+# The proposal
+
+WIDE_SHARE, AXIS_SHARE = 0.12, 0.1
+"""Of the points: from wider copies of the mixture, and from copies stretched along one axis."""
+AXIS_STRETCH = 3.5
+"""Enough to cross the dip between a peak and a shelf. More asks for absurd values."""
+EVEN_SHARE = 0.15
+"""Of the points, spread evenly over the regions, since a light one may be underestimated."""
+TEMPERED_SHARE, DOUBT_SHARE, RESIDUAL_SHARE = 0.3, 0.15, 0.15
+"""What the mixture is fitted to, beside the surrogate: the surrogate tempered, the places where
+its folds disagree, and the paid points that it mispredicted."""
+TEMPERING = 3.0
+"""The temperature is 1 + this / sqrt(d), which reaches about two sds of log density deeper."""
+TRUST = 6.0
+"""Nats above the last proposal to which the surrogate is believed, so that it cannot lead the
+points far from all data in one stage."""
+TRUSTED_MARGIN = 0.25
+"""It is believed this share of their range beyond the paid points that had mass."""
+GOOD_EFFICIENCY = 0.6
+"""Components are added until importance sampling of the mixture's target is this efficient."""
+MOST_COMPONENTS = 40
+"""In one region. Computing grows in proportion."""
+THIN_COVER, FAINTEST_TAIL = 2.0, 1e-3
+"""Slices where the surrogate is this many nats above the mixture join it, and count in the bound,
+if together they hold this share of the mass."""
+PROFILE_EVERY, PROFILE_BELOW = 3, 0.03
+"""Slices are taken at every so many stages, and at each one whose bound is this low."""
+MERGING_OVERLAP = 0.05
+"""Two regions that share this much of the lighter one's mass become one."""
+
+# The surrogate
+
+FOLDS = 3
+"""Each network is trained without a third of the sample, and is checked on that third."""
+HIDDEN_UNITS = 40
+"""64 predicted no better on the posteriors tried, and 24 a little worse."""
+HIDDEN_START_SD, HIDDEN_SD = 0.3, 0.8
+"""Hidden units start nearly quadratic over the mass, and may move this far."""
+RESIDUAL_SD, LOG_SCALE_SD, OFFSET_SD = 0.15, 0.1, 0.5
+"""Prior sds of the output weights, which hold the network near a normal where data are few."""
+SOFT_DEPTH = 4.0
+"""Nats below the proposal at which an error in the log density begins to count for less."""
+LEAST_NOISE = 0.01
+"""An error in the log density that is too small to be worth fitting."""
+STUCK = 4.0
+"""A network whose mean square misfit is this many times a sibling's is also trained afresh."""
+MOST_TRAINING = 6000
+"""Points for one region's networks. Computing grows in proportion."""
+
+# The estimator
+
+GROWTH = 0.25
+"""Each stage adds this share of the points so far: less wastes rounds, and more overshoots."""
+SMALLEST_STAGE = 32
+"""Keeps 16 workers busy, and gives each fold some points. The first stage is half as big again."""
+POOLED_STAGES = 8
+"""Older stages hold a sixth of the points, from poorer proposals. They only train."""
+MARGIN = 1.15
+"""Widens the bound: folds train on each other's points, and a job stops at a low estimate."""
+FASTEST_FALL = 3.0
+"""A bound that falls by more from one stage to the next may only have missed what raised it."""
+LEAST_POINTS, LEAST_POINTS_IF_RUGGED = 1.0, 4.0
+"""Times 1 / tolerance. However well they agree, fewer could miss a feature that holds that much
+mass. Shelves and side peaks are common on rugged ground, where the search costs more anyway."""
+SETTLED = 0.15
+"""With a bound below this, the regions have found their mass and the surrogate is believed."""
+MOST_FORECAST = 10.0
+"""An early bound overstates the work that is left, so no more than this factor is foretold."""
+FREE_SHARE = 0.3
+"""Of the tolerance: the error allowed in integrating the surrogate. It adds in quadrature."""
+SMOOTHING_SHARE, ROUGHNESS = 0.1, 0.35
+"""Smoothing may move a CDF by this share of the tolerance, or of its own bound if that is more."""
