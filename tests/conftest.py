@@ -28,7 +28,8 @@ def pytest_runtest_setup(item):
 @pytest.fixture(scope="session")
 def service(tmp_path_factory):
     """Shared, so tests must not stop it or count its jobs."""
-    flags = ["--models", "models:Lifetimes,tests.support.plugins:Fragile", "--park-seconds", 1]
+    models = "models:Lifetimes,tests.support.plugins:Fragile,tests.support.plugins:Brittle"
+    flags = ["--models", models, "--park-seconds", 1]
     flags += ["--pull-lease-seconds", 2, "--callback-patience", 3, "--max-reply-bytes", 2**23]
     path = f"{ROOT / 'examples'}{os.pathsep}{ROOT}"
     with Service(tmp_path_factory.mktemp("service"), *flags, PYTHONPATH=path) as running:

@@ -9,7 +9,7 @@ import time
 import numpy as np
 import pytest
 
-from tests.support.callback import Callback, Reply, log_density, worst_error
+from tests.support.callback import PARAMETERS, Callback, Reply, log_density, worst_error
 from tests.support.service import Process, free_port, is_listening, until
 
 BOMB = gzip.compress(bytes(2**25), 1)
@@ -122,6 +122,7 @@ class Posterior(umbridge.Model):
     def supports_evaluate(self): return True
     def __call__(self, parameters, config):
         (mu,), (rate,) = parameters
+        if mu > config.get("fails_above", math.inf): raise ArithmeticError
         gamma = 3 * math.log(rate) - 2 * rate if rate > 0 else -math.inf
         return [[gamma - (mu - config["centre"]) ** 2 / 8]]
 
@@ -142,4 +143,9 @@ def test_a_real_umbridge_server(service, tmp_path):
         }
         assert worst_error(service.solve(request)) < 0.01
         error = service.failure(request | {"parameters": ["only"]})
+        parameters = [{"name": "mu", "lower": -100, "upper": 100, "initial": 2}, PARAMETERS[1]]
+        context = {"centre": 3, "fails_above": 20}
+        result = service.solve(request | {"parameters": parameters, "context": context})
+    assert worst_error(result) < 0.01
+    assert [warning["code"] for warning in result["warnings"]] == ["model_errors"]
     assert "takes 2 numbers" in error["detail"]

@@ -2,6 +2,9 @@
 
 import os
 import time
+from types import SimpleNamespace
+
+from tests.support.callback import PARAMETERS, log_density
 
 
 class Fragile:
@@ -9,6 +12,18 @@ class Fragile:
 
     def log_density(self, points):
         raise ZeroDivisionError("the model's own fault")
+
+
+class Brittle:
+    """The usual test posterior, with a solver that gives up where mu is `above` a value."""
+
+    def bind(self, data):
+        def solve(points):
+            if (points[:, 0] > data["above"]).any():
+                raise ArithmeticError("solver gave up")
+            return log_density(points)
+
+        return SimpleNamespace(parameters=PARAMETERS, log_density=solve)
 
 
 class Sluggish:
