@@ -48,6 +48,7 @@ def test_vectors_arrive_as_vectors_with_the_extra_arguments():
     fit = client.marginals(log_likelihood, parameters, modes="one", seed=1, **how)
     assert is_right(fit, {f"beta[{k}]": stats.norm(y[k] / 2, 0.5**0.5) for k in (0, 1)})
     assert "Fixed: sd = 1" in repr(fit)
+    assert "One mode was assumed" in repr(fit)
     evidence = stats.norm(0, 2**0.5).logpdf(y).sum() + np.log(2 * np.pi)
     assert fit.log_evidence == pytest.approx(evidence, abs=0.05)
     assert f"Log evidence: {fit.log_evidence:.3f}" in repr(fit)
@@ -68,9 +69,12 @@ def test_a_list_of_bounds_and_derived_quantities():
 
 def test_a_periodic_parameter():
     angle = {"lower": -np.pi, "upper": np.pi, "periodic": True}
-    fit = client.marginals(lambda x: 4 * np.cos(x[0] - 1), {"angle": angle}, seed=1)
+    fit = client.marginals(lambda x: 4 * np.cos(x[0] - 3), {"angle": angle}, seed=1)
     assert fit.result["periodic"] == ["angle"]
-    assert fit["angle"].mode == pytest.approx(1, abs=0.1)
+    assert fit["angle"].mean == pytest.approx(
+        3, abs=0.05
+    )  # a third of its mass is beyond the bound
+    assert "circular mean and sd: angle" in repr(fit)
 
 
 def test_earlier_evaluations_from_a_file_or_a_chain(service, tmp_path):
@@ -79,7 +83,9 @@ def test_earlier_evaluations_from_a_file_or_a_chain(service, tmp_path):
     path.write_text(service.http.get(f"/v1/jobs/{first.job_id}/evaluations.csv").text)
     paid = pd.DataFrame(client.fetch_evaluations(first))
     pd.testing.assert_frame_equal(paid, pd.read_csv(path))
-    assert is_right(client.marginals(at_point, BOUNDS, earlier_evaluations=path, seed=2))
+    second = client.marginals(at_point, BOUNDS, earlier_evaluations=path, seed=2)
+    assert is_right(second)
+    assert f"learned from {len(paid.drop_duplicates()):,} earlier evaluations" in repr(second)
 
     chain = np.random.default_rng(1).gamma(4, 0.5, (10, 4, 2))
     of_another_model = -np.sum(chain**2, axis=-1)
@@ -103,6 +109,22 @@ def test_an_error_names_the_point_and_the_job_can_be_resumed(service, vectorised
     fit = client.resume(error.job_id, at_point)
     assert is_right(fit)
     assert client.resume(error.job_id, at_point).job_id == fit.job_id
+
+
+def test_by_default_an_error_where_there_is_mass_stops_the_call():
+    with pytest.raises(client.FunctionError, match="may have mass") as failure:
+        client.marginals(lambda x: -(x[0] ** 2) / 2 if x[0] < 1 else 1 / 0, ["x"], seed=1)
+    assert failure.value.point["x"] >= 1
+    assert isinstance(failure.value.__cause__, ZeroDivisionError)
+
+
+def test_by_default_an_error_far_from_the_mass_is_zero_density():
+    def fragile(x):
+        return -((x[0] - 3) ** 2) / 2 if abs(x[0]) < 20 else 1 / 0
+
+    fit = client.marginals(fragile, {"x": (-100, 100)}, seed=1)
+    assert is_right(fit, {"x": stats.norm(3)})
+    assert [warning["code"] for warning in fit.warnings] == ["model_errors"]
 
 
 def test_an_error_may_stand_for_zero_density():

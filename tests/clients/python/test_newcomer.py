@@ -1,12 +1,13 @@
 """The Python client as a new user meets it: in a script with no service, and in a notebook."""
 
+import re
 import subprocess
 import sys
 
 import pytest
 from jupyter_client.manager import start_new_kernel
 
-from tests.support.service import MARGINALD, environment
+from tests.support.service import MARGINALD, ROOT, environment
 
 CRASHES = """
 import os
@@ -65,27 +66,55 @@ def test_a_local_job_outlives_its_program_and_its_fit_outlives_the_service(tmp_p
 
 
 @pytest.fixture
-def run_cell(service):
-    """Runs code in a real Jupyter kernel, and gives the contents of what it sends back."""
+def run_cell(service, tmp_path):
+    """Runs code in a real Jupyter kernel, and gives the contents of what it sends back.
+
+    The stop button is pressed at the first output for which `stop_when` is true.
+    """
     variables = environment(MARGINALD_URL=service.url)
     variables.pop("MPLBACKEND", None)
-    manager, kernel = start_new_kernel(env=variables, startup_timeout=120)
+    manager, kernel = start_new_kernel(env=variables, cwd=tmp_path, startup_timeout=120)
 
-    def run(code):
-        messages = []
-        reply = kernel.execute_interactive(code, output_hook=messages.append, timeout=120)
-        assert reply["content"]["status"] == "ok", reply["content"]
-        return [message["content"] for message in messages]
+    def run(code, stop_when=None):
+        contents, stops = [], []
+
+        def note(message):
+            contents.append(message["content"])
+            if stop_when and not stops and stop_when():
+                stops.append(manager.interrupt_kernel())
+
+        reply = kernel.execute_interactive(code, output_hook=note, timeout=120)["content"]
+        assert reply.get("ename") == (stop_when and "KeyboardInterrupt"), reply
+        return contents
 
     yield run
     kernel.stop_channels()
     manager.shutdown_kernel(now=True)
 
 
+def text_of(contents):
+    return "".join(each.get("text", "") for each in contents)
+
+
 def test_a_notebook_shows_a_bar_and_each_plot_once(run_cell):
     shown = run_cell("import marginald\nfit = marginald.marginals(lambda x: -x @ x, ['a', 'b'])")
-    text = "".join(each.get("text", "") for each in shown)
+    text = text_of(shown)
     assert "evaluations" in text
     assert "Warning" not in text
     for cell in ("fit.plot()", "fit.triangle()", "figure = fit.plot()"):
         assert sum("image/png" in each.get("data", {}) for each in run_cell(cell)) == 1
+
+
+def test_the_worked_example_with_its_interruption(run_cell, service, tmp_path):
+    def has_interim():
+        listed = service.http.get("/v1/jobs").json()["jobs"]
+        return any(job["label"] == "influenza" and job["has_interim"] for job in listed)
+
+    cells = re.findall(r"```python\n(.*?)```", (ROOT / "docs/example.md").read_text(), re.S)
+    simulator, model, start, look, go_on, other_prior, plot = cells
+    run_cell(simulator + model)
+    assert "resume(" in text_of(run_cell(start, stop_when=has_interim))
+    assert text_of(run_cell(look)).startswith("Not converged")
+    assert "Converged after" in text_of(run_cell(go_on))
+    assert "Warning" not in text_of(run_cell(other_prior + plot))
+    assert (tmp_path / "influenza.png").exists()
