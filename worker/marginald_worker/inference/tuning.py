@@ -66,7 +66,7 @@ THIN_COVER, FAINTEST_TAIL = 2.0, 1e-3
 """Slices where the surrogate is this many nats above the mixture join it, and count in the bound,
 if together they hold this share of the mass."""
 PROFILE_EVERY, PROFILE_BELOW = 3, 0.03
-"""Slices are taken at every so many stages, and at each one whose bound is this low."""
+"""Once settled, slices are taken at every so many stages, and at each whose bound is this low."""
 MERGING_OVERLAP = 0.05
 """Two regions that share this much of the lighter one's mass become one."""
 
@@ -82,6 +82,8 @@ RESIDUAL_SD, LOG_SCALE_SD, OFFSET_SD = 0.15, 0.1, 0.5
 """Prior sds of the output weights, which hold the network near a normal where data are few."""
 SOFT_DEPTH = 4.0
 """Nats below the proposal at which an error in the log density begins to count for less."""
+LARGE_ERROR = 8.0
+"""Nats beyond which an error counts only by its log."""
 LEAST_NOISE = 0.01
 """An error in the log density that is too small to be worth fitting."""
 STUCK = 4.0

@@ -74,7 +74,8 @@ def learned(
     missed = sample.u, np.abs(control.residuals)
     updated, particles = _adapted(regions, control.surrogate, missed, target, rng)
     check = checked(control, particles)
-    if check.error < tuning.PROFILE_BELOW or sample.rounds % tuning.PROFILE_EVERY == 0:
+    is_due = sample.rounds % tuning.PROFILE_EVERY == 0
+    if check.error < (tuning.SETTLED if is_due else tuning.PROFILE_BELOW):
         updated, missing = _extended(updated, particles, control.surrogate, target)
         check = replace(
             check, unchecked=check.unchecked + missing, error=min(1.0, check.error + missing)

@@ -17,7 +17,7 @@ from marginald_worker.inference.search.batching import Search, run_together
 from marginald_worker.inference.search.climb import Mode, StepRule, climb_within
 
 _START_LEVEL = 0.05
-_MOST_SLICES = 14
+_MOST_SLICES, _MOST_STEPS = 14, 4
 # Walks, times the square of the dimension, which is what a slice costs.
 _EFFORT = 2500
 # No slice gets less of the mixture than this, or no paid point would check it.
@@ -76,7 +76,7 @@ def _walk(
         (height,) = yield point[None]
         if not np.isfinite(height):
             break
-        top = yield from climb_within(free, point, height, root, rule, informed=True)
+        top = yield from climb_within(free, point, height, root, rule, _MOST_STEPS)
         here = point.copy()
         here[free], root = top.location, top.root
         if last is not None:

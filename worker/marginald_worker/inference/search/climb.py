@@ -74,6 +74,7 @@ def climb(
     rule: StepRule,
     give_up: Callable[[Mode], bool] | None = None,
     informed: bool = False,
+    most_steps: int = _MOST_STEPS,
 ) -> Search[Mode | None]:
     """Climb from `start`, whose `root` is a first guess at the scales.
 
@@ -85,7 +86,7 @@ def climb(
     age = 0 if informed else interval - 2
     last: tuple[Array, Stencil] | None = None
     slow_steps = 0.0
-    for _ in range(_MOST_STEPS):
+    for _ in range(most_steps):
         drop = rule.drop_at(here.height)
         stencil = yield from measure_axes(
             here.location, here.height, here.root * drop**0.5, drop, rule.longest / 2
@@ -137,11 +138,11 @@ def climb(
 
 
 def climb_within(
-    free: Mask, point: Array, height: float, root: Array, rule: StepRule, informed: bool
+    free: Mask, point: Array, height: float, root: Array, rule: StepRule, most_steps: int
 ) -> Search[Mode]:
     """Climb in the `free` coordinates of `point` alone. `root` and the answer have only those."""
     start = Mode(point[free], height, root)
-    search = climb(start, replace(rule, longest=rule.longest[free]), informed=informed)
+    search = climb(start, replace(rule, longest=rule.longest[free]), None, True, most_steps)
     try:
         asked = next(search)
         while True:

@@ -21,7 +21,8 @@ class Examples:
     """Inputs (n, m), log densities (n,), and the level (n,) below which each matters less.
 
     Errors are measured on a scale that is linear above the level and flattens out far below it.
-    So a point with no mass costs little unless the network gives it some.
+    So a point with no mass costs little unless the network gives it some. Large errors grow only as
+    their log, so that one wild point cannot undo what the rest have taught.
     """
 
     x: Array
@@ -31,7 +32,8 @@ class Examples:
     def misfit(self, prediction: Array) -> tuple[Array, Array]:
         """The errors on that scale, and their derivatives by the prediction."""
         softened, slope = _softened(prediction - self.level)
-        return _softened(self.y - self.level)[0] - softened, slope
+        errors = (_softened(self.y - self.level)[0] - softened) / tuning.LARGE_ERROR
+        return tuning.LARGE_ERROR * np.arcsinh(errors), slope / np.hypot(1, errors)
 
     def mean_square(self, network: Network) -> float:
         return float((self.misfit(network(self.x))[0] ** 2).sum() / max(1, len(self.y)))
