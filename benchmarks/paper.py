@@ -10,7 +10,7 @@ import numpy as np
 
 from benchmarks.common import IMAGES, print_table
 from benchmarks.posteriors.exact_marginals import exact_marginals
-from marginald_worker.inference.box.options import Anova
+from marginald_worker.inference.box.box_options import Anova
 from marginald_worker.inference.estimate import Estimate
 from marginald_worker.inference.priors import GammaPrior
 from marginald_worker.inference.problem import Array

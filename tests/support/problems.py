@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from marginald_worker.inference.adaptive import method as adaptive
-from marginald_worker.inference.adaptive.options import AdaptiveOptions
-from marginald_worker.inference.box import method as box
-from marginald_worker.inference.box.options import BoxOptions
+from marginald_worker.inference.adaptive import loop as adaptive
+from marginald_worker.inference.adaptive.adaptive_options import AdaptiveOptions
+from marginald_worker.inference.box import algorithm as box
+from marginald_worker.inference.box.box_options import BoxOptions
 from marginald_worker.inference.problem import Problem, Values
 
 FREE, POSITIVE, UNIT = (-np.inf, np.inf), (0, np.inf), (0, 1)

@@ -24,8 +24,8 @@ from marginald_worker.contract.fields import (
 )
 from marginald_worker.contract.prior_fields import PriorField
 from marginald_worker.contract.tolerant import is_absent, quoted, unbox
-from marginald_worker.inference.adaptive.options import AdaptiveOptions
-from marginald_worker.inference.box.options import (
+from marginald_worker.inference.adaptive.adaptive_options import AdaptiveOptions
+from marginald_worker.inference.box.box_options import (
     Anova,
     BoxOptions,
     Fit,

@@ -31,7 +31,7 @@ from marginald_worker.contract.parameters import (
     with_replacements,
 )
 from marginald_worker.contract.tolerant import is_empty
-from marginald_worker.inference.box.options import BoxOptions, check_options
+from marginald_worker.inference.box.box_options import BoxOptions, check_options
 
 ADAPTIVE_EVALUATIONS = 200_000
 # A drawn seed fits R's integers, so that it prints and reads back exactly.

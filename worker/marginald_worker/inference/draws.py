@@ -6,7 +6,7 @@ import numpy as np
 
 from marginald_worker.inference.estimate import Draws, Marginal
 from marginald_worker.inference.problem import Array, Values
-from marginald_worker.inference.table import quantiles_at
+from marginald_worker.inference.summaries import quantiles_at
 from marginald_worker.inference.weighted import Weighted
 
 # As many as Stan's four default chains give.

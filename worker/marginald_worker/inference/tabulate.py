@@ -7,7 +7,7 @@ from scipy.special import ndtr
 
 from marginald_worker.inference.estimate import Marginal, Notice, Table
 from marginald_worker.inference.problem import Array, Problem
-from marginald_worker.inference.table import quantiles_at
+from marginald_worker.inference.summaries import quantiles_at
 
 # The table is the union of an even grid and a grid of quantiles, even in normal score so that the
 # tails are drawn too. It leaves out 1e-4 of each tail.

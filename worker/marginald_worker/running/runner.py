@@ -16,8 +16,8 @@ from marginald_worker.errors import JobError
 from marginald_worker.evaluators.callback import open_callback
 from marginald_worker.evaluators.in_process import InProcessSource
 from marginald_worker.evaluators.source import Source
-from marginald_worker.inference.adaptive import method as adaptive
-from marginald_worker.inference.box import method as box
+from marginald_worker.inference.adaptive import loop as adaptive
+from marginald_worker.inference.box import algorithm as box
 from marginald_worker.inference.estimate import Estimate
 from marginald_worker.inference.problem import Array, BudgetSpentError, FailureInMassError
 from marginald_worker.models.model import DataError

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from marginald_worker.inference.adaptive.method import solve
-from marginald_worker.inference.adaptive.options import AdaptiveOptions
+from marginald_worker.inference.adaptive.adaptive_options import AdaptiveOptions
+from marginald_worker.inference.adaptive.loop import solve
 from marginald_worker.inference.problem import FailureInMassError
 from tests.support.problems import FREE, POSITIVE, UNIT, adapt, check, codes, problem
 

@@ -5,7 +5,7 @@ import pytest
 from scipy import special, stats
 
 from marginald_worker.errors import JobError
-from marginald_worker.inference.box.options import Anova
+from marginald_worker.inference.box.box_options import Anova
 from marginald_worker.inference.priors import GammaPrior
 from tests.support.problems import FREE, cdf_error, codes, over_box, product_of
 

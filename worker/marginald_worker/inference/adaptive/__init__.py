@@ -1,1 +1,1 @@
-"""The default method: lattices that follow the posterior, and a surrogate to cut their error."""
+"""The adaptive method, which takes the four steps in a loop. Start with `loop.py`."""

@@ -7,10 +7,10 @@ import numpy as np
 from scipy import special
 
 from marginald_worker.inference import notices
-from marginald_worker.inference.box.marginals import fit_axis
-from marginald_worker.inference.box.options import BoxOptions
+from marginald_worker.inference.box.axis_fit import fit_axis
+from marginald_worker.inference.box.box_options import BoxOptions
+from marginald_worker.inference.box.evaluated_points import Sample
 from marginald_worker.inference.box.points import PointSet
-from marginald_worker.inference.box.sample import Sample
 from marginald_worker.inference.box.support import Box
 from marginald_worker.inference.density import Density
 from marginald_worker.inference.draws import joint_draws

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.polynomial import legendre
 from scipy.interpolate import CubicSpline
 
-from marginald_worker.inference.box.options import MOST_DEGREE, BoxOptions
+from marginald_worker.inference.box.box_options import MOST_DEGREE, BoxOptions
 from marginald_worker.inference.box.projection import Projection
 from marginald_worker.inference.problem import Array
 

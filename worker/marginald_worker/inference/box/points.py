@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from marginald_worker.inference.box import korobov
-from marginald_worker.inference.box.options import DEFAULT_SLICES, BoxOptions
+from marginald_worker.inference.box.box_options import DEFAULT_SLICES, BoxOptions
 from marginald_worker.inference.problem import Array, Indices
 
 

@@ -10,7 +10,7 @@ from scipy import special
 from marginald_worker.inference import tuning
 from marginald_worker.inference.estimate import Marginal, Table
 from marginald_worker.inference.estimator.cdf_error import Scenarios, Tally
-from marginald_worker.inference.estimator.cells import cell_edges
+from marginald_worker.inference.estimator.cdf_grid import cell_edges
 from marginald_worker.inference.estimator.control_variate import Check, ControlVariate
 from marginald_worker.inference.estimator.logspline import smooth_table
 from marginald_worker.inference.problem import Array

@@ -1,4 +1,4 @@
-"""Step 4: a smooth density through one axis's noisy CDF.
+"""A smooth density through one axis's noisy CDF.
 
 As in the paper it is a least-squares polynomial, in a coordinate where a low degree will do. Here
 it is a cubic for the log density, which gains a knot only where the CDF shows that it needs one.

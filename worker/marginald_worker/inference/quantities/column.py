@@ -4,7 +4,7 @@ import numpy as np
 
 from marginald_worker.inference.estimate import Marginal, Table
 from marginald_worker.inference.problem import Array
-from marginald_worker.inference.quantities.mixture import MERGING_ERROR, mixture_shares
+from marginald_worker.inference.quantities.latent_cdf import MERGING_ERROR, mixture_shares
 from marginald_worker.inference.quantities.sketch import Sketch
 from marginald_worker.inference.quantities.smoothing import smoothed
 from marginald_worker.inference.weighted import Weighted, bound, deviations, simulate_errors

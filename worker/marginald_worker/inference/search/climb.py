@@ -187,7 +187,9 @@ def _secant_curvature(stencil: Stencil, drop: float, last: tuple[Array, Stencil]
     if last is None:
         return curvature
     move, before = last
-    units = np.linalg.norm(before.steps, axis=1)[:, None]
+    units = np.abs(before.steps).max(axis=1, keepdims=True)
+    if not (units.all() and np.isfinite([before.steps, stencil.steps]).all()):
+        return curvature
     change_of_basis = np.linalg.lstsq(before.steps / units, stencil.steps / units)[0]
     s = np.linalg.lstsq(stencil.steps / units, move / units[:, 0])[0]
     y = before.slope @ change_of_basis - stencil.slope

@@ -194,7 +194,9 @@ class ModeSearch:
             if not self._probed:
                 points, heights = (each[:2] for each in self._scouts)
                 drop = self.rule.drop_at(heights.min(initial=best.height))
-                test = probes.is_concave(points, heights, first_scales(target), drop)
+                test = probes.is_concave(
+                    points, heights, first_scales(target), target.space.angles, drop
+                )
                 self.is_rugged |= not run(test, target)
         self._probed.append(best)
         groups = (images, target(looked_at)[: len(images)]), target.seen()

@@ -13,24 +13,31 @@ from marginald_worker.inference.sequence import shifted_lattice
 from marginald_worker.inference.space import TURN, Space, separation
 
 _ALONG_AXIS = np.array([-1.5, -0.6, 0.6, 1.5])
+_ROUND_A_CIRCLE = TURN / 5 * np.array([-2, -1, 1, 2])
 # A slope may rise by this share of itself, as a heavy-tailed prior makes it.
 _CONCAVE_SLACK = 0.1
 _ALONG_LEG = np.array([0.25, 0.5, 0.75, 1.0])
 
 
-def is_concave(points: Array, heights: Array, scales: Array, drop: float) -> Search[bool]:
+def is_concave(
+    points: Array, heights: Array, scales: Array, angles: Mask, drop: float
+) -> Search[bool]:
     """Whether the height is concave along each axis through these (n, d) points.
 
     It is for regressions and normal hierarchies, which have no stray modes. It is seldom so for
-    mixtures, differential equations and other nonlinear models, which may.
+    mixtures, differential equations and other nonlinear models, which may. Nothing is concave
+    all round a circle, so an angle need only have a single peak.
     """
-    offsets = np.diag(scales)[:, None] * _ALONG_AXIS[:, None]
+    along = np.where(angles[:, None], _ROUND_A_CIRCLE, np.outer(scales, _ALONG_AXIS))
+    offsets = np.eye(len(scales))[:, None] * along[..., None]
     lines = yield np.reshape(points[:, None, None] + offsets, (-1, len(scales)))
     middle = len(_ALONG_AXIS) // 2
     lines = np.insert(lines.reshape(*points.shape, -1), middle, heights[:, None], axis=2)
     with np.errstate(invalid="ignore"):
         slopes = np.diff(lines) / np.diff(np.insert(_ALONG_AXIS, middle, 0))
-        return not (np.diff(slopes) > 2 * drop + _CONCAVE_SLACK * np.abs(slopes[..., 1:])).any()
+        bent = (np.diff(slopes) > 2 * drop + _CONCAVE_SLACK * np.abs(slopes[..., 1:])).any(axis=2)
+    peaks = lines > np.maximum(np.roll(lines, 1, axis=2), np.roll(lines, -1, axis=2))
+    return not np.where(angles, peaks.sum(axis=2) > 1, bent).any()
 
 
 def shell_around(mode: Mode, longest: Array, rng: np.random.Generator) -> Array:

@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 from marginald_worker.inference.estimate import Table
-from marginald_worker.inference.table import highest_density_region, mode_of, quantiles_at
+from marginald_worker.inference.summaries import highest_density_region, mode_of, quantiles_at
 
 
 def table_of(distribution):

@@ -10,15 +10,15 @@ from marginald_worker.errors import JobError
 from marginald_worker.inference import notices
 from marginald_worker.inference.box import anova, points, support
 from marginald_worker.inference.box.answer import Answer
-from marginald_worker.inference.box.options import (
+from marginald_worker.inference.box.box_options import (
     FEWEST_NODES,
     GRIDS,
     MOST_NODES,
     Anova,
     BoxOptions,
 )
+from marginald_worker.inference.box.evaluated_points import Sample
 from marginald_worker.inference.box.points import PointSet
-from marginald_worker.inference.box.sample import Sample
 from marginald_worker.inference.box.support import Box, Reach
 from marginald_worker.inference.density import Density
 from marginald_worker.inference.estimate import Estimate, Notice

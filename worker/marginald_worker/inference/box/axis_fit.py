@@ -6,10 +6,10 @@ import numpy as np
 from scipy.integrate import cumulative_trapezoid
 
 from marginald_worker.inference.box import fits
-from marginald_worker.inference.box.options import BoxOptions
+from marginald_worker.inference.box.box_options import BoxOptions
+from marginald_worker.inference.box.evaluated_points import Sample
 from marginald_worker.inference.box.points import PointSet
 from marginald_worker.inference.box.projection import Projection, project
-from marginald_worker.inference.box.sample import Sample
 from marginald_worker.inference.estimate import Table
 from marginald_worker.inference.problem import Array
 from marginald_worker.inference.weighted import Weighted, deviations, simulate_errors

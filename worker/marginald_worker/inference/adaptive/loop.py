@@ -7,8 +7,8 @@ import numpy as np
 
 from marginald_worker.inference import notices, tuning
 from marginald_worker.inference.adaptive import diagnostics
-from marginald_worker.inference.adaptive.options import AdaptiveOptions
-from marginald_worker.inference.adaptive.result import Findings, estimate_from
+from marginald_worker.inference.adaptive.adaptive_options import AdaptiveOptions
+from marginald_worker.inference.adaptive.findings import Findings, estimate_from
 from marginald_worker.inference.adaptive.sampler import Sampler
 from marginald_worker.inference.density import Density
 from marginald_worker.inference.estimate import Estimate
