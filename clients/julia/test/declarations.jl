@@ -32,7 +32,7 @@ end
     write(file, "log_density,rate,mu\n" * join(map((cells...) -> join(cells, ","), table.log_density, table.rate, table.mu), "\n"))
     for earlier_evaluations in (table, file, (points = [table.mu table.rate], log_density = table.log_density))
         fit = marginals(log_density, BOUNDS; earlier_evaluations, modes = :one, seed = 2)
-        @test is_gamma(fit)
+        @test is_gamma(fit) && fit.reused_evaluations > 0
     end
     @test_throws "no column mu" marginals(log_density, BOUNDS; earlier_evaluations = (; table.rate, table.log_density))
 end

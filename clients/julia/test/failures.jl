@@ -1,7 +1,7 @@
 fragile(x) = x[1] > 5 ? throw(DomainError(x[1], "too far")) : log_density(x)
 
 @testset "an error where there is mass names the point, and the job can be taken up again" begin
-    e = thrown(() -> marginals(fragile, BOUNDS; on_error = :fail, seed = 1))
+    e = thrown(() -> marginals(fragile, BOUNDS; seed = 1))
     @test e.code == "function_error" && occursin("too far", e.detail)
     @test e.cause.ex.val == e.point["mu"] > 5
     @test is_gamma(resume(e.job_id, log_density))

@@ -3,7 +3,7 @@ skip_without_service()
 fragile <- function(p) if (p[["mu"]] > 5) stop("too far") else log_density(p)
 
 test_that("an error where there is mass names the point, and the job can be taken up again", {
-  error <- expect_error(marginals(fragile, bounds, on_error = "fail", seed = 1), "too far", class = "marginald_function_error")
+  error <- expect_error(marginals(fragile, bounds, seed = 1), "too far", class = "marginald_function_error")
   expect_gt(error$point[["mu"]], 5)
   expect_identical(conditionMessage(error$parent), "too far")
   expect_match(get_job(new_service(NULL, NULL), error$job_id)$error$detail, "too far")

@@ -44,6 +44,7 @@ test_that("earlier evaluations come as a table, a file, or a matrix and its valu
   for (earlier in list(table, file, matrix)) {
     found <- marginals(log_density, bounds, earlier_evaluations = earlier, modes = "one", seed = 2)
     expect_cdf(found, "rate", pgamma, 4, 2)
+    expect_gt(found$reused_evaluations, 0)
   }
   expect_error(marginals(log_density, bounds, earlier_evaluations = table[-1]), "no column 'mu'")
 })
