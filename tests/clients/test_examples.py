@@ -15,11 +15,12 @@ from tests.support.service import ROOT, Process, environment, free_port, is_list
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
-def snippets(language):
+def snippets(language, but=None):
     """Each page's blocks, joined. Those marked `sh` install or start things, and are not run."""
     blocks = {
         page.name: re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.S) for page in PAGES
     }
+    blocks.pop(but, None)
     return [pytest.param("\n".join(found), id=name) for name, found in blocks.items() if found]
 
 
@@ -79,7 +80,7 @@ def test_r_snippets(run_r, code):
 
 
 @pytest.mark.needs("curl")
-@pytest.mark.parametrize("code", snippets("bash"))
+@pytest.mark.parametrize("code", snippets("bash", but="shell.md"))  # which test_shell.py runs
 def test_curl_snippets(service, tmp_path, code):
     printed = run(
         service, tmp_path, "bash", "-euc", code.replace("http://127.0.0.1:8000", service.url)
