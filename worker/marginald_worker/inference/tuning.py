@@ -11,6 +11,8 @@ LONGEST_LOG_STEP, LONGEST_PROBIT_STEP = 5.0, 3.0
 """One step changes a positive parameter at most 150-fold, so no absurd value is asked for."""
 LONGEST_ASCENT_STEP, MOST_ASCENT_ROUNDS = 0.7, 100
 """For the cheap climbs. The step is in units of the first guess at each scale."""
+MOST_SCALES = 1 / 3
+"""Where more of the parameters than this are positive, they are rates and sizes, not scales."""
 BASIN_MARGIN = 2.0
 """Sds beyond the typical radius within which sampling would find any other mode."""
 MOST_SHELL_POINTS = 32

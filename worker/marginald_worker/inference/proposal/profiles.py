@@ -76,7 +76,7 @@ def _walk(
         (height,) = yield point[None]
         if not np.isfinite(height):
             break
-        top = yield from climb_within(free, point, height, root, rule, _MOST_STEPS)
+        top = yield from climb_within(free, Mode(point, height, root), rule, True, _MOST_STEPS)
         here = point.copy()
         here[free], root = top.location, top.root
         if last is not None:

@@ -9,7 +9,7 @@ from marginald_worker.inference.problem import Array, Mask
 from marginald_worker.inference.search.batching import Search
 from marginald_worker.inference.search.stencil import Stencil, measure_axes, measure_pairs
 
-_MOST_STEPS = 80
+MOST_STEPS = 80
 # One full Hessian costs as much as d/4 gradients, so that many steps pass between two.
 _GRADIENTS_PER_HESSIAN = 4
 # Differences cannot resolve a curvature below this fraction of the largest; the next stencil will.
@@ -74,7 +74,7 @@ def climb(
     rule: StepRule,
     give_up: Callable[[Mode], bool] | None = None,
     informed: bool = False,
-    most_steps: int = _MOST_STEPS,
+    most_steps: int = MOST_STEPS,
 ) -> Search[Mode | None]:
     """Climb from `start`, whose `root` is a first guess at the scales.
 
@@ -83,7 +83,7 @@ def climb(
     """
     here, heaviest = start, None
     interval = max(1, len(start.location) // _GRADIENTS_PER_HESSIAN)
-    age = 0 if informed else interval - 2
+    age = 0 if informed else interval - 1
     last: tuple[Array, Stencil] | None = None
     slow_steps = 0.0
     for _ in range(most_steps):
@@ -138,11 +138,11 @@ def climb(
 
 
 def climb_within(
-    free: Mask, point: Array, height: float, root: Array, rule: StepRule, most_steps: int
+    free: Mask, place: Mode, rule: StepRule, informed: bool, most_steps: int
 ) -> Search[Mode]:
-    """Climb in the `free` coordinates of `point` alone. `root` and the answer have only those."""
-    start = Mode(point[free], height, root)
-    search = climb(start, replace(rule, longest=rule.longest[free]), None, True, most_steps)
+    """Climb in the `free` coordinates of a place alone. Its root and the answer have only those."""
+    point, start = place.location, replace(place, location=place.location[free])
+    search = climb(start, replace(rule, longest=rule.longest[free]), None, informed, most_steps)
     try:
         asked = next(search)
         while True:

@@ -14,6 +14,7 @@ from marginald_worker.inference.search import probes
 from marginald_worker.inference.search.basins import Basin, basin_of
 from marginald_worker.inference.search.batching import Search, run, run_together
 from marginald_worker.inference.search.climb import Mode, climb
+from marginald_worker.inference.search.noise_scales import head_start
 from marginald_worker.inference.search.quadratic import mode_from
 from marginald_worker.inference.search.scout import (
     exact_steps,
@@ -166,7 +167,12 @@ class ModeSearch:
             self._found = [place]
             return False
 
-        return (yield from climb(self._found[0], self.rule, note)) or self._found[0]
+        if ahead := (
+            yield from head_start(self._found[0], self.target.space.bounds == 1, self.rule)
+        ):
+            note(ahead)
+        top = yield from climb(self._found[0], self.rule, note, informed=ahead is not None)
+        return top or self._found[0]
 
     def _hints(self, basins: Sequence[Basin]) -> Points:
         """Points that may lie on the slopes of other modes."""
