@@ -16,6 +16,10 @@ def head_start(start: Mode, positive: Mask, rule: StepRule) -> Search[Mode | Non
     """None unless only a few parameters are `positive`, (d,), and so likely to be scales."""
     if not 0 < positive.mean() <= tuning.MOST_SCALES:
         return None
+    # A hierarchy's spread is barely pinned down, and holding it only leads the climb astray.
+    heights = yield start.location + np.outer([-1, 1], positive)
+    if np.abs(heights - start.height).max() < tuning.NEGLIGIBLE:
+        return None
     location, height, root = start.location.copy(), start.height, start.root.copy()
     for free, steps in ((~positive, 1), (positive, MOST_STEPS)):
         block = np.ix_(free, free)
