@@ -91,11 +91,21 @@ def test_cancelling_cuts_a_slow_request_short_and_refine_goes_on(service, callba
 
 
 def test_a_tighter_tolerance_pays_only_for_new_points(service, callback):
-    first = service.submit(callback.request(tolerance=0.05))
+    first = service.submit(callback.request())
     service.result(first)
     result = service.result(service.refine(first, tolerance=0.002))
     assert worst_error(result) < 0.002
     assert callback.evaluations == result["evaluations"] + 1  # the probe
+
+
+def test_refining_a_rough_answer_asks_for_no_stored_point_again(service, callback):
+    """A rough job searches for modes sooner, so the refined one may not need all of its points."""
+    first = service.submit(callback.request(tolerance=0.05))
+    service.result(first)
+    stored = {tuple(point) for point in np.vstack(callback.batches)}
+    callback.batches.clear()
+    assert worst_error(service.result(service.refine(first, tolerance=0.01))) < 0.01
+    assert sum(tuple(point) in stored for point in np.vstack(callback.batches)) == 1  # the probe
 
 
 def test_a_spent_budget_gives_the_best_so_far(service, callback, undisturbed):
@@ -108,8 +118,9 @@ def test_a_spent_budget_gives_the_best_so_far(service, callback, undisturbed):
 
 def test_a_budget_of_time_ends_a_job_that_waits(service, callback, undisturbed):
     callback.hold_after(undisturbed["evaluations"] - 30)
-    (warning,) = service.solve(callback.request(max_seconds=6))["warnings"]
-    assert "`max_seconds` ran out" in warning["message"]
+    spent, unsearched = service.solve(callback.request(max_seconds=6))["warnings"]
+    assert "`max_seconds` ran out" in spent["message"]
+    assert unsearched["code"] == "search_incomplete"
 
 
 def test_refining_with_another_model_is_refused(service, callback):
