@@ -123,6 +123,7 @@ def test_a_prior_is_drawn_and_an_angles_mode_is_in_one_piece(service, page):
         job_id = service.submit(callback.request(parameters=parameters))
         service.result(job_id)
     text = show(page, job_id)
+    assert page.locator("#verdict").inner_text().startswith("Converged")
     assert "One mode was assumed" not in text
     assert "Prior: normal(mean=0, sd=1)" in text
     assert "phase is periodic" in text
