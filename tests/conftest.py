@@ -1,5 +1,6 @@
 import os
 import shutil
+import signal
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # before numpy loads
 
@@ -15,6 +16,12 @@ hypothesis.settings.load_profile("seeded")
 
 def pytest_addoption(parser):
     parser.addoption("--require-tools", action="store_true", help="fail where a test would skip")
+
+
+def pytest_configure():
+    """A shell starts a background job deaf to Ctrl-C, which the tests' programs would inherit."""
+    if signal.getsignal(signal.SIGINT) == signal.SIG_IGN:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 def pytest_runtest_setup(item):
