@@ -7,15 +7,15 @@ from multiprocessing import Pool
 import numpy as np
 
 from benchmarks.common import print_table, solve, true_error
-from benchmarks.posteriors import POSTERIORS
+from benchmarks.posteriors import GROUPS, POSTERIORS
 from marginald_worker.inference.problem import Array
 
 _MOST_PARAMETERS = 21
 
 
-def _run(task: tuple[str, int, float]) -> tuple[float, ...]:
-    name, seed, tolerance = task
-    estimate = solve(POSTERIORS[name], seed, tolerance)
+def _run(task: tuple[str, int, float, int]) -> tuple[float, ...]:
+    name, seed, tolerance, budget = task
+    estimate = solve(POSTERIORS[name], seed, tolerance, budget)
     error = true_error(POSTERIORS[name], estimate)
     return estimate.converged, estimate.cdf_error or 1.0, error, estimate.evaluations
 
@@ -26,7 +26,7 @@ def _row(name: str, runs: Array, tolerance: float) -> list[object]:
         name,
         f"{converged.sum():.0f}/{len(runs)}",
         f"{np.median(evaluations):,.0f}",
-        f"{np.mean(error <= claimed):.1%}",
+        f"{(error <= claimed)[claimed < 1].sum()}/{(claimed < 1).sum()}",
         f"{np.median(claimed):.4f}",
         f"{np.median(error):.4f}",
         f"{error.max():.4f}",
@@ -36,21 +36,26 @@ def _row(name: str, runs: Array, tolerance: float) -> list[object]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "names", nargs="*", help=f"all up to {_MOST_PARAMETERS} parameters if absent"
-    )
+    parser.add_argument("names", nargs="*", help=f"posteriors, or of {', '.join(GROUPS)}")
     parser.add_argument("--seeds", type=int, default=32)
     parser.add_argument("--first-seed", type=int, default=1)
     parser.add_argument("--tolerance", type=float, default=0.01)
+    parser.add_argument("--budget", type=int, default=60_000, help="evaluations for each run")
     options = parser.parse_args()
-    names = options.names or [n for n, p in POSTERIORS.items() if p.dimension <= _MOST_PARAMETERS]
+    small = {
+        g: [n for n, p in each.items() if p.dimension <= _MOST_PARAMETERS]
+        for g, each in GROUPS.items()
+    }
+    names = [name for each in options.names or GROUPS for name in small.get(each, [each])]
 
     seeds = range(options.first_seed, options.first_seed + options.seeds)
 
     def rows() -> Iterator[list[object]]:
         everything = []
         with Pool() as pool:
-            tasks = [(name, seed, options.tolerance) for name in names for seed in seeds]
+            tasks = [
+                (name, seed, options.tolerance, options.budget) for name in names for seed in seeds
+            ]
             results = pool.imap(_run, tasks)
             for name in names:
                 everything.append(np.array([next(results) for _ in range(options.seeds)]))

@@ -69,6 +69,9 @@ THIN_COVER, FAINTEST_TAIL = 2.0, 1e-3
 if together they hold this share of the mass."""
 PROFILE_EVERY, PROFILE_BELOW = 3, 0.03
 """Once settled, slices are taken at every so many stages, and at each whose bound is this low."""
+OPEN_TAIL, PAID_PROFILE_FROM, PAID_PROFILE_BELOW = 1.0, 300, 0.01
+"""Slices are paid for along a tail whose points are within this many nats of the average height.
+That waits for this many points, and is done when slices are due or the bound is this low."""
 MERGING_OVERLAP = 0.05
 """Two regions that share this much of the lighter one's mass become one."""
 

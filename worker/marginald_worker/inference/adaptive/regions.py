@@ -9,6 +9,7 @@ import numpy as np
 from scipy import special
 
 from marginald_worker.inference import tuning
+from marginald_worker.inference.adaptive.far_ends import with_far_ends
 from marginald_worker.inference.estimator.control_variate import (
     Check,
     ControlVariate,
@@ -20,9 +21,7 @@ from marginald_worker.inference.problem import Array, Indices
 from marginald_worker.inference.proposal.adaptation import Particles, adapted, effective_size
 from marginald_worker.inference.proposal.defensive import Guarded, Proposal, landed
 from marginald_worker.inference.proposal.mixture import Mixture, log_sum
-from marginald_worker.inference.proposal.profiles import extended
 from marginald_worker.inference.search.basins import Basin
-from marginald_worker.inference.search.scout import exact_steps
 from marginald_worker.inference.sequence import shifted_lattice
 from marginald_worker.inference.surrogate.ensemble import Ensemble, Training
 from marginald_worker.inference.target import Target
@@ -74,12 +73,11 @@ def learned(
     missed = sample.u, np.abs(control.residuals)
     updated, particles = _adapted(regions, control.surrogate, missed, target, rng)
     check = checked(control, particles)
-    is_due = sample.rounds % tuning.PROFILE_EVERY == 0
-    if check.error < (tuning.SETTLED if is_due else tuning.PROFILE_BELOW):
-        updated, missing = _extended(updated, particles, control.surrogate, target)
-        check = replace(
-            check, unchecked=check.unchecked + missing, error=min(1.0, check.error + missing)
-        )
+    cores, missing = with_far_ends([region.basin for region in updated], particles, check, target)
+    updated = [replace(r, proposal=Guarded(core)) for r, core in zip(updated, cores, strict=True)]
+    check = replace(
+        check, unchecked=check.unchecked + missing, error=min(1.0, check.error + missing)
+    )
     return _merged(significant(updated), sample), check
 
 
@@ -114,29 +112,6 @@ def _adapted(
         updated.append(Region(proposal, _normal_of(free, region.normal), log_mass, ensemble))
         particles.append(free)
     return updated, particles
-
-
-def _extended(
-    regions: Sequence[Region], particles: Sequence[Particles], surrogate: Surrogate, target: Target
-) -> tuple[list[Region], float]:
-    """With proposals that reach the surrogate's far ends, and the share of the mass found there."""
-    shares, missing = special.softmax([region.log_mass for region in regions]), 0.0
-    updated = list(regions)
-    for index in np.flatnonzero(shares > tuning.SHARE_THAT_MATTERS).tolist():
-
-        def height_of(u: Array, only: int = index) -> Array:
-            target.density.problem.checkpoint()
-            return np.asarray(np.median(surrogate(u, np.inf, only), axis=0))
-
-        region = regions[index]
-        core, missed = extended(
-            region.proposal.core, particles[index], height_of, exact_steps(target)
-        )
-        updated[index], missing = (
-            replace(region, proposal=Guarded(core)),
-            missing + shares[index] * missed,
-        )
-    return updated, float(missing)
 
 
 def _surrogate(

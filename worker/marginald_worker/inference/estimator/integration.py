@@ -23,7 +23,7 @@ from marginald_worker.inference.target import Target
 from marginald_worker.inference.weighted import bound
 
 _PILOT = 8192
-_SHIFTS, _FIRST_FREE, _MOST_FREE = 16, 2**10, 2**18
+_SHIFTS, _FIRST_FREE, _LARGE_FREE, _MOST_FREE = 16, 2**10, 2**12, 2**18
 # What is lost between the edges of cells, and between the nodes of a table.
 _TABLE_ERROR = 2e-4
 # The mass in a tail that counts as none: always; if it is within its noise; and if the points
@@ -56,7 +56,9 @@ class Integrals:
         weight = np.r_[mass, paid * np.abs(control.residuals).sum().clip(1e-3, 1)]
         edges = cell_edges(np.vstack([u, sample.u]), weight, target.space, aim)
         normals = _normals_like(basins, u, mass)
-        free = _free_tally(control, proposal, normals, edges, tuning.FREE_SHARE * aim, target, rng)
+        room = 0.8 * np.sqrt(max(0.0, aim**2 - check.error**2))
+        aims = tuning.FREE_SHARE * aim, max(tuning.FREE_SHARE * aim, room)
+        free = _free_tally(control, proposal, normals, edges, aims, target, rng)
         tallies = [free, *control.tallies(edges, check.doubt)]
         total = max(1e-3, sum(float(tally.mass.sum()) for tally in tallies))
         cdf = np.sum([tally.below.sum(axis=0) for tally in tallies], axis=0) / total
@@ -115,11 +117,14 @@ def _free_tally(
     proposal: Proposal,
     normals: tuple[Mixture, float],
     edges: Array,
-    aim: float,
+    aims: tuple[float, float],
     target: Target,
     rng: np.random.Generator,
 ) -> Tally:
-    """The control's mass below the edges, by shifted lattices that grow until they meet `aim`."""
+    """The control's mass below the edges, by shifted lattices that grow until they are exact enough.
+
+    `aims` are the error that is wanted, and the one that will do once the lattices are large.
+    """
     mixture, known = normals
     exact = Tally(known * mixture.cdfs(edges)[None] / _SHIFTS, np.array([known / _SHIFTS]))
     size = _FIRST_FREE
@@ -139,7 +144,7 @@ def _free_tally(
             shifts.append(tally)
         whole = Tally(np.vstack([t.below for t in shifts]), np.hstack([t.mass for t in shifts]))
         cdf = whole.below.sum(axis=0) / max(1e-3, whole.mass.sum())
-        excess = bound(Scenarios([whole], cdf).worst()) / aim
+        excess = bound(Scenarios([whole], cdf).worst()) / aims[size >= _LARGE_FREE]
         if excess <= 1 or size >= _MOST_FREE:
             return whole
         size = min(_MOST_FREE, size * (2 if excess < 1.4 else 4))

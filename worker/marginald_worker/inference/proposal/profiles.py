@@ -2,7 +2,8 @@
 
 Points never land in the neck of a funnel or at the far end of a thin ridge, so their weights
 cannot show what is missing. Laplace's approximation on each slice can (Tierney and Kadane 1986),
-and on the surrogate it is free.
+and on the surrogate it is free. Where the points stop while the density has not yet fallen, the
+surrogate knows no better, and the slices are paid for.
 """
 
 from collections.abc import Callable
@@ -16,24 +17,33 @@ from marginald_worker.inference.proposal.mixture import LOG_ROOT_2PI, Mixture
 from marginald_worker.inference.search.batching import Search, run_together
 from marginald_worker.inference.search.climb import Mode, StepRule, climb_within
 
-_START_LEVEL = 0.05
+_START_LEVEL, _OPEN_LEVEL, _FEWEST_IN_A_TAIL = 0.05, 0.005, 8
 _MOST_SLICES, _MOST_STEPS = 14, 4
 # Walks, times the square of the dimension, which is what a slice costs.
-_EFFORT = 2500
+_EFFORT, _PAID_EFFORT = 2500, 50
 # No slice gets less of the mixture than this, or no paid point would check it.
-_LEAST_WEIGHT, _MOST_ADDED = 0.01, 0.4
+_LEAST_WEIGHT, _MOST_ADDED, _MOST_WALKS_ADDED = 0.01, 0.4, 2
 
 
 def extended(
-    core: Mixture, particles: Particles, height_of: Callable[[Array], Array], rule: StepRule
+    core: Mixture,
+    particles: Particles,
+    height_of: Callable[[Array], Array],
+    rule: StepRule,
+    only_open: bool,
 ) -> tuple[Mixture, float]:
-    """`core` with the slices that it covers thinly, and the share of its mass that they hold."""
+    """`core` with the slices that it covers thinly, and the share of its mass that they hold.
+
+    With `only_open`, a tail is followed only if it is about as high as the rest of the mass.
+    """
     d, top = core.dimension, particles.log_weight.max()
     if d == 1 or not np.isfinite(top):
         return core, 0.0
     weight = np.exp(particles.log_weight - top)
     log_mass = float(top + np.log(weight.sum()))
-    walks = [_walk(core, *start, log_mass, rule) for start in _starts(particles, weight, core)]
+    walks = [
+        _walk(core, *start, log_mass, rule) for start in _starts(particles, weight, core, only_open)
+    ]
     with np.errstate(all="ignore"):
         found = run_together(walks, height_of)
     thin = [[each for each in walk if _is_thin(each, core, log_mass)] for walk in found]
@@ -42,24 +52,34 @@ def extended(
     missed = [sum(each) for each in shares]
     if max(missed, default=0.0) < tuning.FAINTEST_TAIL:
         return core, 0.0
-    slices, weights = thin[np.argmax(missed)], np.maximum(shares[np.argmax(missed)], _LEAST_WEIGHT)
+    chosen = np.argsort(missed)[::-1][:_MOST_WALKS_ADDED]
+    slices = [each for walk in chosen for each in thin[walk]]
+    weights = np.maximum([each for walk in chosen for each in shares[walk]], _LEAST_WEIGHT)
     means, roots = np.array([s.location for s in slices]), np.array([s.root for s in slices])
     added, share = Mixture(weights / weights.sum(), means, roots, core.angles), weights.sum()
     share = min(share, _MOST_ADDED)
     return Mixture.joined([core, added], np.array([1 - share, share])), min(1.0, max(missed))
 
 
-def _starts(particles: Particles, weight: Array, core: Mixture) -> list[tuple[int, int, Array]]:
+def _starts(
+    particles: Particles, weight: Array, core: Mixture, only_open: bool
+) -> list[tuple[int, int, Array]]:
     """Axes, signs and points in the tails. Those with the highest density come first."""
-    height, starts = particles.log_weight - particles.log_volume, []
+    height, starts = np.median(particles.heights, axis=0).clip(min=-1e300), []
+    lowest = weight @ height / weight.sum() - tuning.OPEN_TAIL if only_open else -np.inf
+    share = max(_OPEN_LEVEL, _FEWEST_IN_A_TAIL / len(weight)) if only_open else _START_LEVEL
     for axis in np.flatnonzero(~core.angles):
         order = np.argsort(particles.u[:, axis])
         for sign, rows in ((-1, order), (1, order[::-1])):
-            rows = rows[: 1 + np.searchsorted(weight[rows].cumsum(), _START_LEVEL * weight.sum())]
-            level = weight[rows] @ height[rows].clip(min=-1e300) / weight[rows].sum()
-            starts.append((level, int(axis), sign, particles.u[rows[np.argmax(weight[rows])]]))
+            rows = rows[: 1 + np.searchsorted(weight[rows].cumsum(), share * weight.sum())]
+            level = weight[rows] @ height[rows] / weight[rows].sum()
+            if level > lowest:
+                starts.append((level, int(axis), sign, particles.u[rows[np.argmax(weight[rows])]]))
     starts.sort(key=lambda start: -start[0])
-    return [start[1:] for start in starts[: max(2, _EFFORT // core.dimension**2)]]
+    return [
+        start[1:]
+        for start in starts[: max(2, (_PAID_EFFORT if only_open else _EFFORT) // core.dimension**2)]
+    ]
 
 
 def _walk(

@@ -1,0 +1,52 @@
+"""When to look for mass beyond the proposal's reach, and whether to pay for the look."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+from scipy import special
+
+from marginald_worker.inference import tuning
+from marginald_worker.inference.estimator.control_variate import Check, Surrogate
+from marginald_worker.inference.problem import Array, BudgetSpentError
+from marginald_worker.inference.proposal.adaptation import Particles
+from marginald_worker.inference.proposal.mixture import Mixture
+from marginald_worker.inference.proposal.profiles import extended
+from marginald_worker.inference.search.basins import Basin
+from marginald_worker.inference.search.scout import exact_steps
+from marginald_worker.inference.target import Target
+
+
+def with_far_ends(
+    basins: Sequence[Basin], particles: Sequence[Particles], check: Check, target: Target
+) -> tuple[list[Mixture], float]:
+    """Each region's mixture with any slices that it lacked, and the share of the mass in those.
+
+    That share is 1 if the budget ended a look, since nothing then bounds it.
+    """
+    sample, surrogate, rule = check.control.sample, check.control.surrogate, exact_steps(target)
+    is_due = sample.rounds % tuning.PROFILE_EVERY == 0 and check.error < tuning.SETTLED
+    may_pay = sample.total > tuning.PAID_PROFILE_FROM
+    may_pay &= is_due or check.error < tuning.PAID_PROFILE_BELOW
+    cores, missing = [basin.shape for basin in basins], 0.0
+    if not is_due and check.error > tuning.PROFILE_BELOW:
+        return cores, missing
+    shares, owner = special.softmax([b.log_mass for b in basins]), surrogate.owners(sample.u)[0]
+    for index in np.flatnonzero(shares > tuning.SHARE_THAT_MATTERS).tolist():
+        free = partial(_lowest_height, surrogate, index, target)
+        cores[index], missed = extended(cores[index], particles[index], free, rule, False)
+        if may_pay and (own := owner == index).sum() > tuning.PAID_PROFILE_FROM / 3:
+            paid = Particles(sample.u[own], sample.height[None, own], sample.log_volume[own])
+            try:
+                cores[index], beyond = extended(cores[index], paid, target, rule, True)
+            except BudgetSpentError:
+                return cores, 1.0
+            missed += beyond
+        missing += shares[index] * missed
+    return cores, float(missing)
+
+
+def _lowest_height(surrogate: Surrogate, region: int, target: Target, u: Array) -> Array:
+    """By the lowest of the networks: this far out, any one of them may invent mass."""
+    target.density.problem.checkpoint()
+    return np.asarray(surrogate(u, np.inf, region).min(axis=0))
