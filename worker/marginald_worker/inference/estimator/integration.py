@@ -121,7 +121,7 @@ def _free_tally(
     target: Target,
     rng: np.random.Generator,
 ) -> Tally:
-    """The control's mass below the edges, by shifted lattices that grow until they are exact enough.
+    """The control's mass below the edges, by shifted lattices that grow until exact enough.
 
     `aims` are the error that is wanted, and the one that will do once the lattices are large.
     """
