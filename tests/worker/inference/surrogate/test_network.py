@@ -19,7 +19,7 @@ def test_a_network_learns(height):
     x = np.column_stack([np.ones(400), rng.standard_normal((400, 3))])
     prior, examples = (
         Network.normal(4, np.eye(3), rng),
-        Examples(x, height(x[:, 1:]), np.full(400, -8)),
+        Examples(x, height(x[:, 1:]), np.full(400, -8), np.ones(400)),
     )
     network = trained(trained(prior, prior, examples, lambda: None), prior, examples, lambda: None)
     fresh = np.column_stack([np.ones(100), 0.7 * rng.standard_normal((100, 3))])

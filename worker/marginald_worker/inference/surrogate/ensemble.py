@@ -70,12 +70,13 @@ class Ensemble:
             priors = [prior.centred_on(root) for prior in before.priors]
             starts = before._carried_to(inputs, offset)
         near = _within_reach(x, d) & _within(data.u, data.trusted)
+        weight = _weights(data.expected, d)
         finite, examples, walls = np.isfinite(data.height), [], []
         for fold in range(tuning.FOLDS):
             rows = np.flatnonzero(near & (data.fold != fold))
             inside, outside = rows[finite[rows]], rows[~finite[rows]]
             levels = (data.height - known)[inside], (data.expected - known)[inside]
-            examples.append(Examples(x[inside], *levels))
+            examples.append(Examples(x[inside], *levels, weight[inside]))
             natural = [target.space.natural(data.u[each]) for each in (inside, outside)]
             walls.append(Walls.between(*natural) if len(inside) and len(outside) else None)
         checkpoint = target.density.problem.checkpoint
@@ -120,6 +121,15 @@ class Ensemble:
                 self.offset - offset + self.inputs.log_jacobian(inputs.centre[None, :d])[0]
             )
         return networks
+
+
+def _weights(expected: Array, d: int) -> Array:
+    """Less where the mass is unusually narrow, as in a funnel's neck.
+
+    A small slip in position is a large error there, and chasing it would spoil the rest of the fit.
+    """
+    usual = np.median(expected) + d / 2 + 1 if len(expected) else 0.0
+    return np.asarray(np.exp(-np.maximum(expected - usual, 0) / d))
 
 
 def _within(u: Array, box: Array) -> Mask:

@@ -18,7 +18,7 @@ _NOISE_SHARE = 0.6
 
 @dataclass(frozen=True)
 class Examples:
-    """Inputs (n, m), log densities (n,), and the level (n,) below which each matters less.
+    """Inputs (n, m), log densities (n,), the level (n,) below which each matters less, and weights.
 
     Errors are measured on a scale that is linear above the level and flattens out far below it.
     So a point with no mass costs little unless the network gives it some. Large errors grow only as
@@ -28,12 +28,14 @@ class Examples:
     x: Array
     y: Array
     level: Array
+    weight: Array
 
     def misfit(self, prediction: Array) -> tuple[Array, Array]:
         """The errors on that scale, and their derivatives by the prediction."""
         softened, slope = _softened(prediction - self.level)
         errors = (_softened(self.y - self.level)[0] - softened) / tuning.LARGE_ERROR
-        return tuning.LARGE_ERROR * np.arcsinh(errors), slope / np.hypot(1, errors)
+        errors = errors * self.weight
+        return tuning.LARGE_ERROR * np.arcsinh(errors), self.weight * slope / np.hypot(1, errors)
 
     def mean_square(self, network: Network) -> float:
         return float((self.misfit(network(self.x))[0] ** 2).sum() / max(1, len(self.y)))
