@@ -15,8 +15,8 @@ _EVEN_NODES = 200
 _LEVELS = ndtr(np.linspace(-3.72, 3.72, 301))
 # A tail like x^(-1/shape) has no variance from shape 1/2 and no mean from 1. Estimates of the
 # shape run a little low, and moments that barely exist cannot be estimated anyway.
-_SHAPE_WITHOUT_SD = 0.38
-_SHAPE_WITHOUT_MEAN = 0.85
+_SHAPE_WITHOUT_SD = 0.34
+_SHAPE_WITHOUT_MEAN = 0.7
 _TAIL_LEVELS = np.array([0.2, 0.02, 0.002])
 # A marginal peaks on a bound if its last 1% is this dense, relative to its densest stretch...
 _PEAK_RATIO = 0.95

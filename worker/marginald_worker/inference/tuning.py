@@ -72,6 +72,8 @@ PROFILE_EVERY, PROFILE_BELOW = 3, 0.03
 OPEN_TAIL, PAID_PROFILE_FROM, PAID_PROFILE_BELOW = 1.0, 300, 0.01
 """Slices are paid for along a tail whose points are within this many nats of the average height.
 That waits for this many points, and is done when slices are due or the bound is this low."""
+OPEN_TAIL_DOUBT = 2.0
+"""Widens the bound while such a tail goes on. In funnels, the plain bound was half the error."""
 MERGING_OVERLAP = 0.05
 """Two regions that share this much of the lighter one's mass become one."""
 

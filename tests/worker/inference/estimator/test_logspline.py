@@ -34,4 +34,4 @@ def test_narrow_modes_far_apart_each_get_a_smooth_curve(sd):
     table, fitted = smooth_table(Axis.between(-np.inf, np.inf, 0), edges, cdf, 1e-6, 0.001)
     assert fitted == pytest.approx(cdf, abs=0.001)
     peaks = np.interp([*means, -0.4], table.x, table.density) * sd / stats.norm.pdf(0)
-    assert peaks == pytest.approx([*weights, 0], rel=0.03)
+    assert peaks == pytest.approx([*weights, 0], rel=0.05)

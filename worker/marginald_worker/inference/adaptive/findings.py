@@ -71,7 +71,7 @@ def estimate_from(findings: Findings, seed: int) -> Estimate:
     blocking: list[Notice] = []
     if sampler.check is not None:
         diagnostics.check_room(sampler.sample, target)
-        integrals = Integrals.of(sampler.check, sampler.basins, target, rng)
+        integrals = Integrals.of(sampler.check, target, rng)
         blocking += diagnostics.uneven_weights(sampler.sample)
         (u, values, weighted), quantities = joint_sample(
             sampler.check.control, problem.checkpoint, rng

@@ -73,11 +73,8 @@ def learned(
     missed = sample.u, np.abs(control.residuals)
     updated, particles = _adapted(regions, control.surrogate, missed, target, rng)
     check = checked(control, particles)
-    cores, missing = with_far_ends([region.basin for region in updated], particles, check, target)
+    cores, check = with_far_ends([region.basin for region in updated], particles, check, target)
     updated = [replace(r, proposal=Guarded(core)) for r, core in zip(updated, cores, strict=True)]
-    check = replace(
-        check, unchecked=check.unchecked + missing, error=min(1.0, check.error + missing)
-    )
     return _merged(significant(updated), sample), check
 
 

@@ -1,11 +1,9 @@
 """Marginals and evidence: the control's integral, which is free, plus the paid residuals."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from scipy import special
 
 from marginald_worker.inference import tuning
 from marginald_worker.inference.estimate import Marginal, Table
@@ -14,9 +12,8 @@ from marginald_worker.inference.estimator.cdf_grid import cell_edges
 from marginald_worker.inference.estimator.control_variate import Check, ControlVariate
 from marginald_worker.inference.estimator.logspline import smooth_table
 from marginald_worker.inference.problem import Array
-from marginald_worker.inference.proposal.defensive import Guarded, Proposal, landed
+from marginald_worker.inference.proposal.defensive import Proposal, landed
 from marginald_worker.inference.proposal.mixture import Mixture
-from marginald_worker.inference.search.basins import Basin
 from marginald_worker.inference.sequence import MOST_POINTS, shifted_lattice
 from marginald_worker.inference.tabulate import of_parameter
 from marginald_worker.inference.target import Target
@@ -41,21 +38,18 @@ class Integrals:
     log_evidence_error: float | None
 
     @classmethod
-    def of(
-        cls, check: Check, basins: Sequence[Basin], target: Target, rng: np.random.Generator
-    ) -> Self:
+    def of(cls, check: Check, target: Target, rng: np.random.Generator) -> Self:
         control, sample, problem = check.control, check.control.sample, target.density.problem
         # Where the budget ended the job, the free part need be no better than the paid one.
         aim = max(problem.tolerance, min(check.error, 0.03))
-        proposal = Proposal(
-            tuple(Guarded(basin.shape) for basin in basins), np.array([b.log_mass for b in basins])
-        )
+        # The control is capped relative to this proposal, so its weights have no heavy tail.
+        proposal = control.surrogate.proposal
         u, log_volume = _lattice(proposal, _PILOT, rng)
         mass, paid = control.masses(u, log_volume), control.relative(sample.log_weight)
         # The paid points count for as much as the control fails to explain.
         weight = np.r_[mass, paid * np.abs(control.residuals).sum().clip(1e-3, 1)]
         edges = cell_edges(np.vstack([u, sample.u]), weight, target.space, aim)
-        normals = _normals_like(basins, u, mass)
+        normals = _normals_like(proposal, u, mass)
         room = 0.8 * np.sqrt(max(0.0, aim**2 - check.error**2))
         aims = tuning.FREE_SHARE * aim, max(tuning.FREE_SHARE * aim, room)
         free = _free_tally(control, proposal, normals, edges, aims, target, rng)
@@ -100,11 +94,9 @@ def _lattice(proposal: Proposal, size: int, rng: np.random.Generator) -> tuple[A
     return u, -proposal.log_density(u) - np.log(size)
 
 
-def _normals_like(basins: Sequence[Basin], u: Array, mass: Array) -> tuple[Mixture, float]:
+def _normals_like(proposal: Proposal, u: Array, mass: Array) -> tuple[Mixture, float]:
     """A mixture near the control, and its mass. Its CDFs are known, so only the rest is summed."""
-    normals = Mixture.joined(
-        [b.shape for b in basins], special.softmax([b.log_mass for b in basins])
-    )
+    normals = Mixture.joined([region.core for region in proposal.regions], proposal.shares)
     if normals.angles.any() or not mass.sum() > 0:
         return normals, 0.0
     for _ in range(3):

@@ -7,6 +7,7 @@ surrogate knows no better, and the slices are paid for.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,20 +26,28 @@ _EFFORT, _PAID_EFFORT = 2500, 50
 _LEAST_WEIGHT, _MOST_ADDED, _MOST_WALKS_ADDED = 0.01, 0.4, 2
 
 
+class Extension(NamedTuple):
+    """`missed` is the share of the mass in the slices that `core` has gained."""
+
+    core: Mixture
+    missed: float
+    followed_a_tail: bool
+
+
 def extended(
     core: Mixture,
     particles: Particles,
     height_of: Callable[[Array], Array],
     rule: StepRule,
     only_open: bool,
-) -> tuple[Mixture, float]:
-    """`core` with the slices that it covers thinly, and the share of its mass that they hold.
+) -> Extension:
+    """`core` with the slices that it covers thinly.
 
     With `only_open`, a tail is followed only if it is about as high as the rest of the mass.
     """
     d, top = core.dimension, particles.log_weight.max()
     if d == 1 or not np.isfinite(top):
-        return core, 0.0
+        return Extension(core, 0.0, False)
     weight = np.exp(particles.log_weight - top)
     log_mass = float(top + np.log(weight.sum()))
     walks = [
@@ -46,19 +55,28 @@ def extended(
     ]
     with np.errstate(all="ignore"):
         found = run_together(walks, height_of)
-    thin = [[each for each in walk if _is_thin(each, core, log_mass)] for walk in found]
-    shares = [[np.exp(min(0.0, _log_mass(each) - log_mass)) for each in walk] for walk in thin]
+    thin, shares, missed = [], [], []
+    for walk in found:
+        masses = np.exp(np.minimum(0.0, np.array([_log_mass(each) for each in walk]) - log_mass))
+        rows = np.flatnonzero([_is_thin(each, core, log_mass) for each in walk])
+        # Paid slices also test the sample's own estimate of the tail, within Laplace's error.
+        excess = np.nansum(masses) - 1.5 * _tail_share(len(weight)) if only_open else 0.0
+        missed.append(max(float(masses[rows].sum()), float(excess)))
+        if excess > masses[rows].sum():
+            rows = np.flatnonzero(masses > 0)
+        thin.append([walk[row] for row in rows])
+        shares.append(masses[rows])
     # Walks along different parameters may find the same mass.
-    missed = [sum(each) for each in shares]
     if max(missed, default=0.0) < tuning.FAINTEST_TAIL:
-        return core, 0.0
+        return Extension(core, 0.0, any(found))
     chosen = np.argsort(missed)[::-1][:_MOST_WALKS_ADDED]
     slices = [each for walk in chosen for each in thin[walk]]
     weights = np.maximum([each for walk in chosen for each in shares[walk]], _LEAST_WEIGHT)
     means, roots = np.array([s.location for s in slices]), np.array([s.root for s in slices])
     added, share = Mixture(weights / weights.sum(), means, roots, core.angles), weights.sum()
     share = min(share, _MOST_ADDED)
-    return Mixture.joined([core, added], np.array([1 - share, share])), min(1.0, max(missed))
+    joined = Mixture.joined([core, added], np.array([1 - share, share]))
+    return Extension(joined, min(1.0, max(missed)), True)
 
 
 def _starts(
@@ -67,19 +85,31 @@ def _starts(
     """Axes, signs and points in the tails. Those with the highest density come first."""
     height, starts = np.median(particles.heights, axis=0).clip(min=-1e300), []
     lowest = weight @ height / weight.sum() - tuning.OPEN_TAIL if only_open else -np.inf
-    share = max(_OPEN_LEVEL, _FEWEST_IN_A_TAIL / len(weight)) if only_open else _START_LEVEL
+    share = _tail_share(len(weight)) if only_open else _START_LEVEL
     for axis in np.flatnonzero(~core.angles):
         order = np.argsort(particles.u[:, axis])
         for sign, rows in ((-1, order), (1, order[::-1])):
             rows = rows[: 1 + np.searchsorted(weight[rows].cumsum(), share * weight.sum())]
             level = weight[rows] @ height[rows] / weight[rows].sum()
             if level > lowest:
-                starts.append((level, int(axis), sign, particles.u[rows[np.argmax(weight[rows])]]))
+                starts.append(
+                    (
+                        level,
+                        int(axis),
+                        sign,
+                        particles.u[rows[-1] if only_open else rows[np.argmax(weight[rows])]],
+                    )
+                )
     starts.sort(key=lambda start: -start[0])
     return [
         start[1:]
         for start in starts[: max(2, (_PAID_EFFORT if only_open else _EFFORT) // core.dimension**2)]
     ]
+
+
+def _tail_share(n_points: int) -> float:
+    """Of a sample's weight, beyond the start of a paid walk."""
+    return max(_OPEN_LEVEL, _FEWEST_IN_A_TAIL / n_points)
 
 
 def _walk(

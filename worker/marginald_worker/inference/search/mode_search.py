@@ -60,7 +60,6 @@ class ModeSearch:
         self._visits: list[_Visit] = []
         self._scouts: Points = np.empty((0, target.dimension)), np.empty(0)
         self._probed: list[Mode] = []
-        self._waves = 0
 
     @property
     def modes(self) -> list[Mode]:
@@ -100,7 +99,7 @@ class ModeSearch:
     def find_the_rest(self) -> None:
         """Search to the end with no sampler, whose regions would tell a ridge from many modes."""
         while not self.is_over(basins := self.laplace_basins(self.modes)):
-            if not self.look_further(basins) and self._waves:
+            if not self.look_further(basins) and self.climbs > tuning.QUIET_CLIMBS:
                 break
 
     def look_further(self, basins: Sequence[Basin]) -> list[Mode]:
@@ -111,8 +110,7 @@ class ModeSearch:
         if self._wants_wave():
             size = max(tuning.FIRST_WAVE, self.climbs - 1, self._starts - self.climbs)
             starts, heights = self._random_starts(size := min(size, tuning.WIDEST_WAVE))
-            self._waves += 1
-        wave = Wave(self.target, self.rule, basins, best)
+        wave = Wave(self.target, self.rule, basins, sorted(self._found, key=lambda m: -m.log_mass))
         endings = wave.endings(np.vstack([starts, hints[0]]), np.r_[heights, hints[1]])
         self.climbs += size + len(hints[0])
         for index, ending in enumerate(endings):
@@ -185,7 +183,7 @@ class ModeSearch:
             n_points = 2 * tuning.SCOUTS_FOR_A_CLIMB * max(tuning.FIRST_WAVE, self.climbs)
             drop = self.rule.drop_at(best.height)
             scan = probes.peaks_along_axes(best, target.space, n_points, drop, self._rng)
-            u, height = _outside(*run(scan, target), basins)
+            u, height = _outside(*run(scan, target), basins, best.height)
             count = max(tuning.HINTS_FOLLOWED, self.climbs // 4)
             hints.append((u[:count], height[:count]))
         return _joined([(self._scouts[0][:0], np.empty(0)), *hints])
@@ -244,9 +242,10 @@ def _joined(parts: Sequence[Points]) -> Points:
     return np.concatenate(points), np.concatenate(heights)
 
 
-def _outside(points: Array, heights: Array, basins: Sequence[Basin]) -> Points:
+def _outside(points: Array, heights: Array, basins: Sequence[Basin], top: float = np.inf) -> Points:
+    """Those that lie in no basin or above `top`, highest first."""
     points, heights = highest(points, heights)
-    rows = basin_of(points, np.full(len(points), np.inf), basins) < 0
+    rows = (basin_of(points, np.full(len(points), np.inf), basins) < 0) | (heights > top)
     return points[rows], heights[rows]
 
 

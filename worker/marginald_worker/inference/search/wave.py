@@ -27,13 +27,15 @@ class Ending:
 
 
 class Wave:
-    def __init__(self, target: Target, rule: StepRule, basins: Sequence[Basin], best: Mode) -> None:
-        self._target, self._rule, self._best = target, rule, best
-        u, height = target.seen()
-        self._known = [
-            (each, height[each.holds(u, height)].max(initial=-np.inf)) for each in basins
-        ]
-        self._highest = best.height
+    """`modes` are all that have been found, heaviest first."""
+
+    def __init__(
+        self, target: Target, rule: StepRule, basins: Sequence[Basin], modes: Sequence[Mode]
+    ) -> None:
+        self._target, self._rule, self._best = target, rule, modes[0]
+        u, height = np.array([m.location for m in modes]), np.array([m.height for m in modes])
+        self._known = [(basin, _top_of(basin, u, height)) for basin in basins]
+        self._highest = self._best.height
         self._polishing: list[Mode] = []
 
     def endings(self, points: Array, heights: Array) -> list[Ending]:
@@ -99,3 +101,9 @@ class Wave:
             and max(other.distance(top.location), top.distance(other.location)) < 1
             for other in self._polishing
         )
+
+
+def _top_of(basin: Basin, u: Array, height: Array) -> float:
+    """The highest of the modes at (n, d) points that the basin holds, or else the nearest."""
+    held = height[basin.holds(u, height)]
+    return float(held.max() if len(held) else height[basin.distance(u).argmin()])
