@@ -55,28 +55,29 @@ def extended(
     ]
     with np.errstate(all="ignore"):
         found = run_together(walks, height_of)
-    thin, shares, missed = [], [], []
+    thin, shares, missed = [], [], 0.0
     for walk in found:
         masses = np.exp(np.minimum(0.0, np.array([_log_mass(each) for each in walk]) - log_mass))
-        rows = np.flatnonzero([_is_thin(each, core, log_mass) for each in walk])
+        thinness = np.array([_thinness(each, core, log_mass) for each in walk])
+        uncovered = float(masses[thinness > tuning.THIN_COVER].sum())
         # Paid slices also test the sample's own estimate of the tail, within Laplace's error.
-        excess = np.nansum(masses) - 1.5 * _tail_share(len(weight)) if only_open else 0.0
-        missed.append(max(float(masses[rows].sum()), float(excess)))
-        if excess > masses[rows].sum():
-            rows = np.flatnonzero(masses > 0)
+        excess = float(np.nansum(masses)) - 1.5 * _tail_share(len(weight)) if only_open else 0.0
+        # Walks along different parameters may find the same mass.
+        missed = max(missed, uncovered, excess)
+        rows = np.flatnonzero((masses > 0) & ((thinness > 0) | (excess > uncovered)))
         thin.append([walk[row] for row in rows])
         shares.append(masses[rows])
-    # Walks along different parameters may find the same mass.
-    if max(missed, default=0.0) < tuning.FAINTEST_TAIL:
+    totals = [each.sum() for each in shares]
+    if max(totals, default=0.0) < tuning.FAINTEST_TAIL:
         return Extension(core, 0.0, any(found))
-    chosen = np.argsort(missed)[::-1][:_MOST_WALKS_ADDED]
+    chosen = np.argsort(totals)[::-1][:_MOST_WALKS_ADDED]
     slices = [each for walk in chosen for each in thin[walk]]
     weights = np.maximum([each for walk in chosen for each in shares[walk]], _LEAST_WEIGHT)
     means, roots = np.array([s.location for s in slices]), np.array([s.root for s in slices])
     added, share = Mixture(weights / weights.sum(), means, roots, core.angles), weights.sum()
     share = min(share, _MOST_ADDED)
     joined = Mixture.joined([core, added], np.array([1 - share, share]))
-    return Extension(joined, min(1.0, max(missed)), True)
+    return Extension(joined, min(1.0, missed), True)
 
 
 def _starts(
@@ -147,9 +148,10 @@ def _log_mass(piece: Mode) -> float:
     return float(piece.log_mass + len(piece.location) * LOG_ROOT_2PI)
 
 
-def _is_thin(piece: Mode, core: Mixture, log_mass: float) -> bool:
-    """A mixture is wider than the surrogate, and so lower at any crest, by more the larger d is."""
+def _thinness(piece: Mode, core: Mixture, log_mass: float) -> float:
+    """Nats by which the mixture is too low at a slice's crest.
+
+    It is wider than the posterior, and so lower at any crest, by more the larger d is.
+    """
     excess = piece.height - log_mass - core.log_density(piece.location[None])[0]
-    return bool(
-        np.isfinite(_log_mass(piece)) and excess > tuning.THIN_COVER + core.dimension**0.5 / 2
-    )
+    return float(excess - core.dimension**0.5 / 2) if np.isfinite(_log_mass(piece)) else -np.inf
