@@ -16,8 +16,9 @@ _LEVELS = ndtr(np.linspace(-3.72, 3.72, 301))
 # A tail like x^(-1/shape) has no variance from shape 1/2 and no mean from 1. Estimates of the
 # shape run a little low, and moments that barely exist cannot be estimated anyway.
 _SHAPE_WITHOUT_SD = 0.34
-_SHAPE_WITHOUT_MEAN = 0.7
-_TAIL_LEVELS = np.array([0.2, 0.02, 0.002])
+_SHAPE_WITHOUT_MEAN = 0.8
+# Points may not reach the far levels of the very heaviest tails, which the near ones then show.
+_FAR_LEVELS, _NEAR_LEVELS = np.geomspace(0.2, 0.002, 3), np.geomspace(0.1, 0.01, 3)
 # A marginal peaks on a bound if its last 1% is this dense, relative to its densest stretch...
 _PEAK_RATIO = 0.95
 # ...and denser than its far end by this factor: a flat marginal has no peak.
@@ -43,15 +44,16 @@ def tabulate(
     ceiling = 2 * np.minimum(np.r_[chords, np.inf], np.r_[np.inf, chords])
     table = Table(x, np.minimum(np.interp(x, fine.x, fine.density), ceiling), cdf)
     mean, sd = _moments(fine)
-    shape = max(
-        _tail_shape(quantiles_at(fine, _TAIL_LEVELS)) if np.isinf(lower) else 0.0,
-        _tail_shape(quantiles_at(fine, 1 - _TAIL_LEVELS)) if np.isinf(upper) else 0.0,
+    tails = [side for side, end in ((0, lower), (1, upper)) if np.isinf(end)]
+    far, near = (
+        max([_tail_shape(fine, levels, side) for side in tails], default=0.0)
+        for levels in (_FAR_LEVELS, _NEAR_LEVELS)
     )
     return Marginal(
         name,
         table,
-        mean if shape < _SHAPE_WITHOUT_MEAN else None,
-        sd if shape < _SHAPE_WITHOUT_SD else None,
+        mean if max(far, near) < _SHAPE_WITHOUT_MEAN else None,
+        sd if far < _SHAPE_WITHOUT_SD and near < _SHAPE_WITHOUT_MEAN else None,
         cdf_error,
     )
 
@@ -118,7 +120,7 @@ def _moments(fine: Table) -> tuple[float, float]:
     return float(mean), float(np.sqrt(variance))
 
 
-def _tail_shape(quantiles: Array) -> float:
-    """Pickands's estimate, from quantiles whose tail masses fall tenfold."""
-    inner, outer = np.abs(np.diff(quantiles))
-    return float(np.log10(outer / inner)) if inner > 0 and outer > 0 else 0.0
+def _tail_shape(fine: Table, levels: Array, side: int) -> float:
+    """Pickands's estimate, from three tail masses in one ratio. `side` is 0 for the lower tail."""
+    inner, outer = np.abs(np.diff(quantiles_at(fine, np.abs(side - levels))))
+    return float(np.log(outer / inner) / np.log(levels[0] / levels[1])) if inner and outer else 0.0

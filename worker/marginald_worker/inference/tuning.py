@@ -65,8 +65,8 @@ GOOD_EFFICIENCY = 0.6
 MOST_COMPONENTS = 40
 """In one region. Computing grows in proportion."""
 THIN_COVER, FAINTEST_TAIL = 2.0, 1e-3
-"""Slices that the mixture covers too thinly join it, if together they hold the second share of the
-mass. Those where it lacks the first number of nats count in the bound as well."""
+"""Slices where the surrogate is this many nats above the mixture join it, and count in the bound,
+if together they hold this share of the mass."""
 PROFILE_EVERY, PROFILE_BELOW = 3, 0.03
 """Once settled, slices are taken at every so many stages, and at each whose bound is this low."""
 OPEN_TAIL, PAID_PROFILE_FROM, PAID_PROFILE_BELOW = 1.0, 300, 0.01

@@ -18,8 +18,8 @@ from marginald_worker.inference.proposal.mixture import LOG_ROOT_2PI, Mixture
 from marginald_worker.inference.search.batching import Search, run_together
 from marginald_worker.inference.search.climb import Mode, StepRule, climb_within
 
-_START_LEVEL, _OPEN_LEVEL, _FEWEST_IN_A_TAIL = 0.15, 0.005, 8
-_MOST_SLICES, _MOST_STEPS = 18, 4
+_START_LEVEL, _OPEN_LEVEL, _FEWEST_IN_A_TAIL = 0.05, 0.005, 8
+_MOST_SLICES, _MOST_STEPS = 14, 4
 # Walks, times the square of the dimension, which is what a slice costs.
 _EFFORT, _PAID_EFFORT = 2500, 50
 # No slice gets less of the mixture than this, or no paid point would check it.
@@ -50,64 +50,65 @@ def extended(
         return Extension(core, 0.0, False)
     weight = np.exp(particles.log_weight - top)
     log_mass = float(top + np.log(weight.sum()))
-    tails = _tails(particles, weight, core, only_open)
-    walks = [_walk(core, tail.axis, tail.sign, tail.start, log_mass, rule) for tail in tails]
+    walks = [
+        _walk(core, *start, log_mass, rule) for start in _starts(particles, weight, core, only_open)
+    ]
     with np.errstate(all="ignore"):
         found = run_together(walks, height_of)
-    thin, shares, missed = [], [], 0.0
-    for tail, walk in zip(tails, found, strict=True):
+    thin, shares, missed = [], [], []
+    for walk in found:
         masses = np.exp(np.minimum(0.0, np.array([_log_mass(each) for each in walk]) - log_mass))
-        thinness = np.array([_thinness(each, core, log_mass) for each in walk])
-        uncovered = float(masses[thinness > tuning.THIN_COVER].sum())
+        rows = np.flatnonzero([_is_thin(each, core, log_mass) for each in walk])
         # Paid slices also test the sample's own estimate of the tail, within Laplace's error.
-        beyond = np.array([tail.sign * (s.location[tail.axis] - tail.edge) > 0 for s in walk], bool)
-        excess = float(np.nansum(masses[beyond])) - 2 * _tail_share(len(weight)) if only_open else 0
-        # Walks along different parameters may find the same mass.
-        missed = max(missed, uncovered, excess)
-        rows = np.flatnonzero((masses > 0) & ((thinness > 0) | only_open))
+        excess = np.nansum(masses) - 1.5 * _tail_share(len(weight)) if only_open else 0.0
+        missed.append(max(float(masses[rows].sum()), float(excess)))
+        if excess > masses[rows].sum():
+            rows = np.flatnonzero(masses > 0)
         thin.append([walk[row] for row in rows])
         shares.append(masses[rows])
-    totals = [each.sum() for each in shares]
-    if max(totals, default=0.0) < tuning.FAINTEST_TAIL:
+    # Walks along different parameters may find the same mass.
+    if max(missed, default=0.0) < tuning.FAINTEST_TAIL:
         return Extension(core, 0.0, any(found))
-    chosen = np.argsort(totals)[::-1][:_MOST_WALKS_ADDED]
+    chosen = np.argsort(missed)[::-1][:_MOST_WALKS_ADDED]
     slices = [each for walk in chosen for each in thin[walk]]
     weights = np.maximum([each for walk in chosen for each in shares[walk]], _LEAST_WEIGHT)
     means, roots = np.array([s.location for s in slices]), np.array([s.root for s in slices])
     added, share = Mixture(weights / weights.sum(), means, roots, core.angles), weights.sum()
     share = min(share, _MOST_ADDED)
     joined = Mixture.joined([core, added], np.array([1 - share, share]))
-    return Extension(joined, min(1.0, missed), True)
+    return Extension(joined, min(1.0, max(missed)), True)
 
 
-class _Tail(NamedTuple):
-    """A walk begins at `start`. Beyond `edge` lie the outermost points, at a mean `height`."""
-
-    height: float
-    axis: int
-    sign: int
-    start: Array
-    edge: float
-
-
-def _tails(particles: Particles, weight: Array, core: Mixture, only_open: bool) -> list[_Tail]:
-    """As many as are affordable, those with the highest density first."""
-    u, height, tails = particles.u, np.median(particles.heights, axis=0).clip(min=-1e300), []
+def _starts(
+    particles: Particles, weight: Array, core: Mixture, only_open: bool
+) -> list[tuple[int, int, Array]]:
+    """Axes, signs and points in the tails. Those with the highest density come first."""
+    height, starts = np.median(particles.heights, axis=0).clip(min=-1e300), []
     lowest = weight @ height / weight.sum() - tuning.OPEN_TAIL if only_open else -np.inf
-    levels = np.array([_tail_share(len(weight)), _START_LEVEL]) * weight.sum()
-    for axis in np.flatnonzero(~core.angles).tolist():
-        order = np.argsort(u[:, axis])
+    share = _tail_share(len(weight)) if only_open else _START_LEVEL
+    for axis in np.flatnonzero(~core.angles):
+        order = np.argsort(particles.u[:, axis])
         for sign, rows in ((-1, order), (1, order[::-1])):
-            outer, inner = np.searchsorted(weight[rows].cumsum(), levels).clip(max=len(rows) - 1)
-            level = float(np.average(height[rows[: outer + 1]], weights=weight[rows[: outer + 1]]))
+            rows = rows[: 1 + np.searchsorted(weight[rows].cumsum(), share * weight.sum())]
+            level = weight[rows] @ height[rows] / weight[rows].sum()
             if level > lowest:
-                tails.append(_Tail(level, axis, sign, u[rows[inner]], u[rows[outer], axis]))
-    tails.sort(key=lambda tail: -tail.height)
-    return tails[: max(2, (_PAID_EFFORT if only_open else _EFFORT) // core.dimension**2)]
+                starts.append(
+                    (
+                        level,
+                        int(axis),
+                        sign,
+                        particles.u[rows[-1] if only_open else rows[np.argmax(weight[rows])]],
+                    )
+                )
+    starts.sort(key=lambda start: -start[0])
+    return [
+        start[1:]
+        for start in starts[: max(2, (_PAID_EFFORT if only_open else _EFFORT) // core.dimension**2)]
+    ]
 
 
 def _tail_share(n_points: int) -> float:
-    """Of a sample's weight, beyond the edge of a tail."""
+    """Of a sample's weight, beyond the start of a paid walk."""
     return max(_OPEN_LEVEL, _FEWEST_IN_A_TAIL / n_points)
 
 
@@ -146,10 +147,9 @@ def _log_mass(piece: Mode) -> float:
     return float(piece.log_mass + len(piece.location) * LOG_ROOT_2PI)
 
 
-def _thinness(piece: Mode, core: Mixture, log_mass: float) -> float:
-    """Nats by which the mixture is too low at a slice's crest.
-
-    It is wider than the posterior, and so lower at any crest, by more the larger d is.
-    """
+def _is_thin(piece: Mode, core: Mixture, log_mass: float) -> bool:
+    """A mixture is wider than the surrogate, and so lower at any crest, by more the larger d is."""
     excess = piece.height - log_mass - core.log_density(piece.location[None])[0]
-    return float(excess - core.dimension**0.5 / 2) if np.isfinite(_log_mass(piece)) else -np.inf
+    return bool(
+        np.isfinite(_log_mass(piece)) and excess > tuning.THIN_COVER + core.dimension**0.5 / 2
+    )
