@@ -18,30 +18,40 @@ from marginald_worker.inference.target import Target
 
 
 def with_far_ends(
-    basins: Sequence[Basin], particles: Sequence[Particles], check: Check, target: Target
+    basins: Sequence[Basin],
+    particles: Sequence[Particles],
+    check: Check,
+    open_tail: float | None,
+    target: Target,
 ) -> tuple[list[Mixture], Check]:
-    """Each region's mixture with any slices that it lacked, and the check with their mass added."""
+    """Each region's mixture with any slices that it lacked, and the check with their mass added.
+
+    `open_tail` is the last check's. It stands until slices are next paid for.
+    """
     sample, surrogate, rule = check.control.sample, check.control.surrogate, exact_steps(target)
     is_due = sample.rounds % tuning.PROFILE_EVERY == 0 and check.error < tuning.SETTLED
     may_pay = sample.total > tuning.PAID_PROFILE_FROM
     may_pay &= is_due or check.error < tuning.PAID_PROFILE_BELOW
-    cores, missing, doubt = [basin.shape for basin in basins], 0.0, 1.0
-    if not is_due and check.error > tuning.PROFILE_BELOW:
-        return cores, check
+    cores, missing = [basin.shape for basin in basins], 0.0
     shares, owner = special.softmax([b.log_mass for b in basins]), surrogate.owners(sample.u)[0]
-    for index in np.flatnonzero(shares > tuning.SHARE_THAT_MATTERS).tolist():
+    looks = is_due or check.error <= tuning.PROFILE_BELOW
+    open_tail = None if may_pay else open_tail
+    for index in np.flatnonzero(looks & (shares > tuning.SHARE_THAT_MATTERS)).tolist():
         free = partial(_lowest_height, surrogate, index, target)
         cores[index], missed, _ = extended(cores[index], particles[index], free, rule, False)
+        missing += shares[index] * missed
         if may_pay and (own := owner == index).sum() > tuning.PAID_PROFILE_FROM / 3:
             paid = Particles(sample.u[own], sample.height[None, own], sample.log_volume[own])
             try:
-                cores[index], beyond, is_open = extended(cores[index], paid, target, rule, True)
+                cores[index], missed, is_open = extended(cores[index], paid, target, rule, True)
             except BudgetSpentError:
-                beyond, is_open = 1.0, True
-            missed, doubt = missed + beyond, tuning.OPEN_TAIL_DOUBT if is_open else doubt
-        missing += shares[index] * missed
+                missed, is_open = 1.0, True
+            if is_open:
+                open_tail = (open_tail or 0.0) + shares[index] * missed
+    doubt = 1.0 if open_tail is None else tuning.OPEN_TAIL_DOUBT
+    missing += open_tail or 0.0
     error, unchecked = min(1.0, doubt * check.error + missing), check.unchecked + missing
-    return cores, Check(check.control, doubt * check.doubt, unchecked, error)
+    return cores, Check(check.control, doubt * check.doubt, unchecked, error, open_tail)
 
 
 def _lowest_height(surrogate: Surrogate, region: int, target: Target, u: Array) -> Array:

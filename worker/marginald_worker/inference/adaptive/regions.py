@@ -62,7 +62,11 @@ def proposal_of(regions: Sequence[Region]) -> Proposal:
 
 
 def learned(
-    regions: Sequence[Region], sample: Sample, target: Target, rng: np.random.Generator
+    regions: Sequence[Region],
+    sample: Sample,
+    open_tail: float | None,
+    target: Target,
+    rng: np.random.Generator,
 ) -> tuple[list[Region], Check]:
     """Refit every surrogate, check it against the sample, and adapt the proposals to it."""
     fold, log_weight = np.full(len(target), -1), np.full(len(target), -np.inf)
@@ -73,7 +77,9 @@ def learned(
     missed = sample.u, np.abs(control.residuals)
     updated, particles = _adapted(regions, control.surrogate, missed, target, rng)
     check = checked(control, particles)
-    cores, check = with_far_ends([region.basin for region in updated], particles, check, target)
+    cores, check = with_far_ends(
+        [region.basin for region in updated], particles, check, open_tail, target
+    )
     updated = [replace(r, proposal=Guarded(core)) for r, core in zip(updated, cores, strict=True)]
     return _merged(significant(updated), sample), check
 

@@ -70,7 +70,8 @@ class Sampler:
         if not np.isfinite(sample.height).any():
             regions = tuple(region.shrunk() for region in self.regions)
             return Sampler(self.target, regions, evaluations=evaluations)
-        adapted, check = learned(self.regions, sample, self.target, rng)
+        open_tail = self.check.open_tail if self.check else None
+        adapted, check = learned(self.regions, sample, open_tail, self.target, rng)
         error = (
             max(
                 check.error, quantities_error(check.control, self.target.density.problem.checkpoint)
