@@ -145,7 +145,7 @@ class ModeSearch:
         if np.count_nonzero(reached.sum(axis=1) == 1) > tuning.MOST_SEEN_ONCE * self.climbs:
             return False
         # The more optima there are, the more are unseen (Boender and Rinnooy Kan 1987).
-        if self.climbs < min(len(optima) ** 2, tuning.MOST_CLIMBS):
+        if self.climbs < len(optima) ** 2:
             return False
         reached = reached[_that_matter(basins)]
         hits = reached @ np.array([int(visit.fair) for visit in self._visits])
