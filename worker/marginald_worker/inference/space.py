@@ -13,7 +13,7 @@ _REACH = 1e100
 # Users write -1e10 for "no bound". Mapping a bound so far from the start would lose the digits
 # that matter, so it stays a wall.
 _REMOTE = 1e7
-_LOG_ROOT_2PI = 0.5 * np.log(2 * np.pi)
+LOG_ROOT_2PI = 0.5 * np.log(2 * np.pi)
 TURN = 2 * np.pi
 
 
@@ -83,7 +83,7 @@ class Axis:
         if self.periodic:
             return np.full_like(u, np.log((self.upper - self.lower) / TURN))
         if self.bounds == 2:
-            return np.asarray(np.log(self.upper - self.lower) - _LOG_ROOT_2PI - u**2 / 2)
+            return np.asarray(np.log(self.upper - self.lower) - LOG_ROOT_2PI - u**2 / 2)
         if self.bounds == 0:
             return np.zeros_like(u)
         return u if np.isfinite(self.lower) else -u

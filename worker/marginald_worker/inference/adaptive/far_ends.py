@@ -33,14 +33,15 @@ def with_far_ends(
     may_pay = sample.total > tuning.PAID_PROFILE_FROM
     may_pay &= is_due or check.error < tuning.PAID_PROFILE_BELOW
     cores, missing = [basin.shape for basin in basins], 0.0
-    shares, owner = special.softmax([b.log_mass for b in basins]), surrogate.owners(sample.u)[0]
+    shares = special.softmax([basin.log_mass for basin in basins])
+    owner = surrogate.owners(sample.u)[0] if may_pay else None
     looks = is_due or check.error <= tuning.PROFILE_BELOW
     open_tail = None if may_pay else open_tail
     for index in np.flatnonzero(looks & (shares > tuning.SHARE_THAT_MATTERS)).tolist():
         free = partial(_lowest_height, surrogate, index, target)
         cores[index], missed, _ = extended(cores[index], particles[index], free, rule, False)
         missing += shares[index] * missed
-        if may_pay and (own := owner == index).sum() > tuning.PAID_PROFILE_FROM / 3:
+        if owner is not None and (own := owner == index).sum() > tuning.PAID_PROFILE_FROM / 3:
             paid = Particles(sample.u[own], sample.height[None, own], sample.log_volume[own])
             try:
                 cores[index], missed, is_open = extended(cores[index], paid, target, rule, True)

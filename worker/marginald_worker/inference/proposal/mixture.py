@@ -9,9 +9,8 @@ import numpy as np
 from scipy import special
 
 from marginald_worker.inference.problem import Array, Mask
-from marginald_worker.inference.space import TURN, separation
+from marginald_worker.inference.space import LOG_ROOT_2PI, TURN, separation
 
-LOG_ROOT_2PI = 0.5 * np.log(2 * np.pi)
 # Blocks of this many numbers stay in the processor's cache.
 _BLOCK = 2**16
 # A component with less of the weight than this has no points left to be fitted to.

@@ -14,9 +14,10 @@ import numpy as np
 from marginald_worker.inference import tuning
 from marginald_worker.inference.problem import Array
 from marginald_worker.inference.proposal.adaptation import Particles
-from marginald_worker.inference.proposal.mixture import LOG_ROOT_2PI, Mixture
+from marginald_worker.inference.proposal.mixture import Mixture
 from marginald_worker.inference.search.batching import Search, run_together
 from marginald_worker.inference.search.climb import Mode, StepRule, climb_within
+from marginald_worker.inference.space import LOG_ROOT_2PI
 
 _START_LEVEL, _OPEN_LEVEL, _FEWEST_IN_A_TAIL = 0.05, 0.005, 8
 _MOST_SLICES, _MOST_STEPS = 14, 4

@@ -8,8 +8,9 @@ import numpy as np
 
 from marginald_worker.inference import tuning
 from marginald_worker.inference.problem import Array, Indices, Mask
-from marginald_worker.inference.proposal.mixture import LOG_ROOT_2PI, Mixture
+from marginald_worker.inference.proposal.mixture import Mixture
 from marginald_worker.inference.search.climb import Mode
+from marginald_worker.inference.space import LOG_ROOT_2PI
 
 
 @dataclass(frozen=True)

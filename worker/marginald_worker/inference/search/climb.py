@@ -1,6 +1,6 @@
 """Climb to a mode by Newton and quasi-Newton steps, a whole stencil or line at a time."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -50,6 +50,11 @@ class Mode:
         spread = np.linalg.norm(self.root, axis=1)
         whitening = np.linalg.pinv(self.root / spread[:, None], rcond=1e-15)
         return np.asarray(np.linalg.norm((points - self.location) / spread @ whitening.T, axis=-1))
+
+
+def stacked(modes: Sequence[Mode]) -> tuple[Array, Array]:
+    """Their locations, (n, d), and heights, (n,)."""
+    return np.array([m.location for m in modes]), np.array([m.height for m in modes])
 
 
 @dataclass(frozen=True)

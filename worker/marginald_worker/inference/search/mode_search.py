@@ -13,7 +13,7 @@ from marginald_worker.inference.problem import Array, Indices
 from marginald_worker.inference.search import probes
 from marginald_worker.inference.search.basins import Basin, basin_of
 from marginald_worker.inference.search.batching import Search, run, run_together
-from marginald_worker.inference.search.climb import Mode, climb
+from marginald_worker.inference.search.climb import Mode, climb, stacked
 from marginald_worker.inference.search.noise_scales import head_start
 from marginald_worker.inference.search.quadratic import mode_from
 from marginald_worker.inference.search.scout import (
@@ -73,7 +73,7 @@ class ModeSearch:
 
     def modes_of(self, basins: Sequence[Basin]) -> list[Mode]:
         """For each basin that matters, heaviest first, the mode that lies nearest to it."""
-        u = np.array([mode.location for mode in self._found])
+        u = stacked(self._found)[0]
         return [self._found[int(basins[i].distance(u).argmin())] for i in _that_matter(basins)]
 
     def find_first(self) -> None:
@@ -139,8 +139,8 @@ class ModeSearch:
             return False
         if not self._wants_wave():
             return True
-        places, optima = [visit.place for visit in self._visits], self._with_lesser_modes(basins)
-        u, height = np.array([p.location for p in places]), np.array([p.height for p in places])
+        optima = self._with_lesser_modes(basins)
+        u, height = stacked([visit.place for visit in self._visits])
         reached = basin_of(u, height, optima) == np.arange(len(optima))[:, None]
         if np.count_nonzero(reached.sum(axis=1) == 1) > tuning.MOST_SEEN_ONCE * self.climbs:
             return False
@@ -226,12 +226,8 @@ class ModeSearch:
         return [Basin.of(mode, self.target.space.angles) for mode in modes]
 
     def _with_lesser_modes(self, basins: Sequence[Basin]) -> list[Basin]:
-        u, height = (
-            np.array([getattr(m, key) for m in self._found]) for key in ("location", "height")
-        )
-        lesser = [
-            m for m, own in zip(self._found, basin_of(u, height, basins), strict=True) if own < 0
-        ]
+        owner = basin_of(*stacked(self._found), basins)
+        lesser = [mode for mode, own in zip(self._found, owner, strict=True) if own < 0]
         return [*basins, *self.laplace_basins(lesser)]
 
 

@@ -10,7 +10,7 @@ from marginald_worker.inference.problem import Array
 from marginald_worker.inference.search.basins import Basin
 from marginald_worker.inference.search.batching import Search, run_together
 from marginald_worker.inference.search.bfgs import ascend
-from marginald_worker.inference.search.climb import Mode, StepRule, climb
+from marginald_worker.inference.search.climb import Mode, StepRule, climb, stacked
 from marginald_worker.inference.search.scout import first_scales
 from marginald_worker.inference.target import Target
 
@@ -33,7 +33,7 @@ class Wave:
         self, target: Target, rule: StepRule, basins: Sequence[Basin], modes: Sequence[Mode]
     ) -> None:
         self._target, self._rule, self._best = target, rule, modes[0]
-        u, height = np.array([m.location for m in modes]), np.array([m.height for m in modes])
+        u, height = stacked(modes)
         self._known = [(basin, _top_of(basin, u, height)) for basin in basins]
         self._highest = self._best.height
         self._polishing: list[Mode] = []
