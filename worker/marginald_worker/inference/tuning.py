@@ -22,7 +22,7 @@ HINT_FALL, HINTS_FOLLOWED = 0.8, 2
 would put it. So many of each kind are followed."""
 FIRST_WAVE, WIDEST_WAVE, MOST_CLIMBS = 8, 256, 128
 """Each wave doubles the climbs so far, which keeps the rounds few and wide."""
-SCOUTS_FOR_A_CLIMB = 6
+SCOUTS_FOR_A_CLIMB = 12
 """A climb costs a hundred evaluations or more, so it starts from the best of a few."""
 LOWEST_RIVAL, PATIENCE = 25.0, 400
 """A climb ends if, at its pace for this many rounds, it would not come within this many nats of
@@ -50,7 +50,7 @@ AXIS_STRETCH = 3.5
 """Enough to cross the dip between a peak and a shelf. More asks for absurd values."""
 EVEN_SHARE = 0.15
 """Of the points, spread evenly over the regions, since a light one may be underestimated."""
-TEMPERED_SHARE, DOUBT_SHARE, RESIDUAL_SHARE = 0.3, 0.15, 0.15
+TEMPERED_SHARE, DOUBT_SHARE, RESIDUAL_SHARE = 0.35, 0.45, 0.25
 """What the mixture is fitted to, beside the surrogate: the surrogate tempered, the places where
 its folds disagree, and the paid points that it mispredicted."""
 TEMPERING = 3.0
@@ -69,11 +69,13 @@ THIN_COVER, FAINTEST_TAIL = 2.0, 1e-3
 if together they hold this share of the mass."""
 PROFILE_EVERY, PROFILE_BELOW = 3, 0.03
 """Once settled, slices are taken at every so many stages, and at each whose bound is this low."""
-OPEN_TAIL, PAID_PROFILE_FROM, PAID_PROFILE_BELOW = 1.0, 300, 0.01
-"""Slices are paid for along a tail whose points are within this many nats of the average height.
-That waits for this many points, and is done when slices are due or the bound is this low."""
-OPEN_TAIL_DOUBT = 2.0
-"""Widens the bound while such a tail goes on. In funnels, the plain bound was half the error."""
+PAID_PROFILE_FROM, PAID_PROFILE_BELOW = 300, 0.01
+"""Paid slices wait for this many points, and come when slices are due or the bound is this low."""
+OPEN_TAIL, OPEN_TAIL_CONFIRMED = 1.0, 1.75
+"""They follow a tail that is within this many nats of the average height: by the paid points, and
+by the surrogate. A normal's tail is 2.2 to 3.7 nats down."""
+ABRUPT_TAIL = 0.6
+"""They also follow a tail this much shorter than a normal's, as it is with 2% of it cut off."""
 MERGING_OVERLAP = 0.05
 """Two regions that share this much of the lighter one's mass become one."""
 

@@ -1,61 +1,213 @@
-"""When to look for mass beyond the proposal's reach, and whether to pay for the look."""
+"""Look for mass beyond the proposal's reach: for free on the surrogate, and at times for pay.
 
-from collections.abc import Sequence
+Where the points stop while the density has not yet fallen, the surrogate knows no better, so the
+slices are taken of the model. Those are kept, and stay in the proposal whatever the surrogate says.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
+from itertools import compress
 
 import numpy as np
 from scipy import special
 
 from marginald_worker.inference import tuning
+from marginald_worker.inference.adaptive.regions import Region
 from marginald_worker.inference.estimator.control_variate import Check, Surrogate
-from marginald_worker.inference.problem import Array, BudgetSpentError
+from marginald_worker.inference.estimator.importance_sample import Sample
+from marginald_worker.inference.problem import Array, BudgetSpentError, Indices
 from marginald_worker.inference.proposal.adaptation import Particles
+from marginald_worker.inference.proposal.defensive import Guarded
 from marginald_worker.inference.proposal.mixture import Mixture
-from marginald_worker.inference.proposal.profiles import extended
+from marginald_worker.inference.proposal.profiles import (
+    Tail,
+    mixture_of,
+    profiles_of,
+    shares_of,
+    thinly_covered,
+)
 from marginald_worker.inference.search.basins import Basin
+from marginald_worker.inference.search.climb import Mode, stacked
 from marginald_worker.inference.search.scout import exact_steps
+from marginald_worker.inference.sequence import normal_lattice
 from marginald_worker.inference.target import Target
+
+# A free walk starts at this level of a CDF. A paid one starts at the second, or further in if
+# fewer than so many points lie beyond that.
+_START_LEVEL, _OPEN_LEVEL, _FEWEST_IN_A_TAIL = 0.05, 0.005, 8
+# Walks at one time, times the square of the dimension, which is what a slice costs.
+_FREE_EFFORT, _PAID_EFFORT = 2500, 50
+# No slice gets less of the mixture than this, or no paid point would check it.
+_LEAST_WEIGHT, _MOST_ADDED, _MOST_WALKS_ADDED = 0.01, 0.4, 2
+_DRAWS_FOR_A_SLICE = 32
+# A normal has about equal gaps between these quantiles.
+_TAIL_LEVELS = 0.75, 0.95, 0.995
 
 
 def with_far_ends(
-    basins: Sequence[Basin],
+    regions: Sequence[Region],
     particles: Sequence[Particles],
     check: Check,
-    open_tail: float | None,
     target: Target,
-) -> tuple[list[Mixture], Check]:
-    """Each region's mixture with any slices that it lacked, and the check with their mass added.
-
-    `open_tail` is the last check's. It stands until slices are next paid for.
-    """
-    sample, surrogate, rule = check.control.sample, check.control.surrogate, exact_steps(target)
+    rng: np.random.Generator,
+) -> tuple[list[Region], Check]:
+    """The regions with the slices that they lacked, and the check with what those may hide."""
+    sample, surrogate = check.control.sample, check.control.surrogate
     is_due = sample.rounds % tuning.PROFILE_EVERY == 0 and check.error < tuning.SETTLED
     may_pay = sample.total > tuning.PAID_PROFILE_FROM
     may_pay &= is_due or check.error < tuning.PAID_PROFILE_BELOW
-    cores, missing = [basin.shape for basin in basins], 0.0
-    shares = special.softmax([basin.log_mass for basin in basins])
-    owner = surrogate.owners(sample.u)[0] if may_pay else None
-    looks = is_due or check.error <= tuning.PROFILE_BELOW
-    open_tail = None if may_pay else open_tail
-    for index in np.flatnonzero(looks & (shares > tuning.SHARE_THAT_MATTERS)).tolist():
-        free = partial(_lowest_height, surrogate, index, target)
-        cores[index], missed, _ = extended(cores[index], particles[index], free, rule, False)
-        missing += shares[index] * missed
-        if owner is not None and (own := owner == index).sum() > tuning.PAID_PROFILE_FROM / 3:
+    updated, missing = list(regions), 0.0
+    shares = special.softmax([region.log_mass for region in regions])
+    for index in np.flatnonzero(shares > tuning.SHARE_THAT_MATTERS).tolist():
+        region, missed = regions[index], 0.0
+        if target.dimension == 1 or not np.isfinite(particles[index].log_weight).any():
+            continue
+        if is_due or check.error <= tuning.PROFILE_BELOW:
+            lowest = partial(_lowest_height, surrogate, index, target)
+            region, missed = _with_free_slices(region, particles[index], lowest, target)
+        if may_pay:
+            own = surrogate.owners(sample.u)[0] == index
             paid = Particles(sample.u[own], sample.height[None, own], sample.log_volume[own])
             try:
-                cores[index], missed, is_open = extended(cores[index], paid, target, rule, True)
+                others = [each.basin for each in updated if each is not regions[index]]
+                region = _with_open_tails_followed(region, paid, particles[index], others, target)
             except BudgetSpentError:
-                missed, is_open = 1.0, True
-            if is_open:
-                open_tail = (open_tail or 0.0) + shares[index] * missed
-    doubt = 1.0 if open_tail is None else tuning.OPEN_TAIL_DOUBT
-    missing += open_tail or 0.0
-    error, unchecked = min(1.0, doubt * check.error + missing), check.unchecked + missing
-    return cores, Check(check.control, doubt * check.doubt, unchecked, error, open_tail)
+                missed = 1.0
+        unsampled = [_unsampled(each.slices, region, sample, rng) for each in region.profiles]
+        missing += shares[index] * max([missed, *unsampled])
+        updated[index] = _with_paid_slices(region)
+    error = min(1.0, check.error + missing)
+    return updated, replace(check, unchecked=check.unchecked + missing, error=error)
+
+
+@dataclass(frozen=True)
+class _End:
+    """The outermost `rows` of some points, with the last furthest in, and their mean height."""
+
+    axis: int
+    sign: int
+    rows: Indices
+    level: float
+
+
+def _ends(points: Particles, share: float, core: Mixture) -> Iterator[_End]:
+    """Each holds this `share` of the weight. Levels are measured from the mean height of all."""
+    weight = special.softmax(points.log_weight)
+    for axis in np.flatnonzero(~core.angles).tolist():
+        order = np.argsort(points.u[:, axis])
+        for sign, rows in ((-1, order), (1, order[::-1])):
+            rows = rows[: 1 + np.searchsorted(weight[rows].cumsum(), share)]
+            yield _End(axis, sign, rows, _level(points, weight, rows))
+
+
+def _level(points: Particles, weight: Array, rows: Indices) -> float:
+    if not weight[rows].any():
+        return np.inf
+    height = np.median(points.heights, axis=0).clip(min=-1e300)
+    return float(np.average(height[rows], weights=weight[rows]) - weight @ height)
+
+
+def _highest(ends: Iterator[_End], effort: int, dimension: int) -> list[_End]:
+    return sorted(ends, key=lambda end: -end.level)[: max(2, effort // dimension**2)]
 
 
 def _lowest_height(surrogate: Surrogate, region: int, target: Target, u: Array) -> Array:
     """By the lowest of the networks: this far out, any one of them may invent mass."""
     target.density.problem.checkpoint()
     return np.asarray(surrogate(u, np.inf, region).min(axis=0))
+
+
+def _with_free_slices(
+    region: Region, free: Particles, height_of: partial[Array], target: Target
+) -> tuple[Region, float]:
+    """Also the share of the mass that lay in the slices which the mixture has gained."""
+    core, log_mass, log_weight = region.proposal.core, region.log_mass, free.log_weight
+    ends = _highest(_ends(free, _START_LEVEL, core), _FREE_EFFORT, core.dimension)
+    tails = [Tail(e.axis, e.sign, free.u[e.rows[log_weight[e.rows].argmax()]]) for e in ends]
+    profiles = profiles_of(tails, core, log_mass, height_of, exact_steps(target))
+    walks = [thinly_covered(each.slices, region.proposal.whole, log_mass) for each in profiles]
+    walks.sort(key=lambda slices: -shares_of(slices, log_mass).sum())
+    # Walks along different parameters may find the same mass.
+    missed = float(shares_of(walks[0], log_mass).sum()) if walks else 0.0
+    if missed < tuning.FAINTEST_TAIL:
+        return region, 0.0
+    slices = [each for walk in walks[:_MOST_WALKS_ADDED] for each in walk]
+    core = core.with_added(*_as_components(slices, region))
+    return replace(region, proposal=replace(region.proposal, core=core)), min(1.0, missed)
+
+
+def _with_open_tails_followed(
+    region: Region, paid: Particles, free: Particles, others: Sequence[Basin], target: Target
+) -> Region:
+    """A tail is open if its marginal ends abruptly, or if it is about as high as the rest.
+
+    The few outermost points give a noisy level, which the surrogate must nearly confirm.
+    """
+    core, weight = region.proposal.core, special.softmax(free.log_weight)
+    if np.isfinite(paid.log_weight).sum() < tuning.PAID_PROFILE_FROM / 3:
+        return region
+
+    def is_open(end: _End) -> bool:
+        edge = paid.u[end.rows[-1]]
+        outward = end.sign * free.u[:, end.axis]
+        beyond = np.flatnonzero(outward > end.sign * edge[end.axis])
+        is_high = (
+            end.level > -tuning.OPEN_TAIL
+            and _level(free, weight, beyond) > -tuning.OPEN_TAIL_CONFIRMED
+        )
+        inner, outer = np.diff(
+            np.quantile(outward, _TAIL_LEVELS, weights=weight, method="inverted_cdf")
+        )
+        return (
+            (is_high or outer < tuning.ABRUPT_TAIL * inner)
+            and not any(each.covers(Tail(end.axis, end.sign, edge)) for each in region.profiles)
+            and not any(basin.is_near(edge[None])[0] for basin in others)
+        )
+
+    share = max(_OPEN_LEVEL, _FEWEST_IN_A_TAIL / len(paid.u))
+    ends = _highest(filter(is_open, _ends(paid, share, core)), _PAID_EFFORT, core.dimension)
+    tails = [Tail(end.axis, end.sign, paid.u[end.rows[-1]]) for end in ends]
+    walks = profiles_of(tails, core, region.log_mass, target, exact_steps(target))
+    return replace(region, profiles=(*region.profiles, *walks))
+
+
+def _with_paid_slices(region: Region) -> Region:
+    core = region.proposal.core
+    slices = [each for profile in region.profiles for each in profile.slices]
+    if not (thin := thinly_covered(slices, core, region.log_mass)):
+        return replace(region, proposal=Guarded(core))
+    return replace(region, proposal=Guarded(core, _as_components(thin, region)))
+
+
+def _as_components(slices: Sequence[Mode], region: Region) -> tuple[Mixture, float]:
+    """And the share of the proposal that they should have."""
+    weights = shares_of(slices, region.log_mass).clip(min=_LEAST_WEIGHT)
+    return mixture_of(slices, weights, region.proposal.core), min(weights.sum(), _MOST_ADDED)
+
+
+def _unsampled(
+    slices: Sequence[Mode], region: Region, sample: Sample, rng: np.random.Generator
+) -> float:
+    """The share of the mass that a profile puts where no point of the sample is likely to be.
+
+    Places are taken in falling order of the weight that a point there would have. Each counts
+    with the chance that no point has landed there, or anywhere before it.
+    """
+    if slices:
+        crests, heights = stacked(slices)
+        # Ordinary weights are in the bound already.
+        ordinary = sample.log_evidence + tuning.THIN_COVER - np.log(len(sample))
+        slices = list(compress(slices, heights + sample.log_volume_at(crests) > ordinary))
+    if not slices:
+        return 0.0
+    shares = shares_of(slices, region.log_mass)
+    normals = mixture_of(slices, shares, region.proposal.core)
+    scores = normal_lattice(_DRAWS_FOR_A_SLICE, normals.dimension, rng)
+    u = np.concatenate(normals.means[:, None] + scores @ normals.roots.mT)
+    mass = np.repeat(shares / len(scores), len(scores))
+    log_weight = normals.log_density(u) + np.log(shares.sum()) + sample.log_volume_at(u)
+    log_weight += region.log_mass - sample.log_evidence
+    order = np.argsort(-log_weight)
+    expected = np.cumsum(mass[order] * np.exp(-log_weight[order].clip(-100, 100)))
+    return float(mass[order] @ np.exp(-expected))

@@ -88,9 +88,12 @@ class _Run:
             return False
         if self._error() <= max(_GOOD_FOR_NOW, self.problem.tolerance):
             return True
-        if not self.search.has_probed:
-            return spent >= tuning.ANSWER_FIRST * (d + 2)
-        return 2 * self.sampler.evaluations >= spent
+        has_had_its_share = 2 * self.sampler.evaluations >= spent
+        if self.search.has_probed:
+            return has_had_its_share
+        # Climbs end sooner in a basin whose whole extent is known.
+        is_ready = has_had_its_share or bool(self.sampler.settled_basins)
+        return is_ready and spent >= tuning.ANSWER_FIRST * (d + 2)
 
     def _is_nearly_done(self) -> bool:
         tolerance, sampler = self.problem.tolerance, self.sampler

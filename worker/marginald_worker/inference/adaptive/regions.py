@@ -9,7 +9,6 @@ import numpy as np
 from scipy import special
 
 from marginald_worker.inference import tuning
-from marginald_worker.inference.adaptive.far_ends import with_far_ends
 from marginald_worker.inference.estimator.control_variate import (
     Check,
     ControlVariate,
@@ -21,6 +20,7 @@ from marginald_worker.inference.problem import Array, Indices
 from marginald_worker.inference.proposal.adaptation import Particles, adapted, effective_size
 from marginald_worker.inference.proposal.defensive import Guarded, Proposal, landed
 from marginald_worker.inference.proposal.mixture import Mixture, log_sum
+from marginald_worker.inference.proposal.profiles import Profile
 from marginald_worker.inference.search.basins import Basin
 from marginald_worker.inference.sequence import shifted_lattice
 from marginald_worker.inference.surrogate.ensemble import Ensemble, Training
@@ -33,12 +33,16 @@ _PRIMING_ROUNDS = 4
 
 @dataclass(frozen=True)
 class Region:
-    """`normal` has the mean and covariance of the region's mass, as far as they are known."""
+    """`normal` has the mean and covariance of the region's mass, as far as they are known.
+
+    `profiles` are the slices of the model that have been paid for.
+    """
 
     proposal: Guarded
     normal: Mixture
     log_mass: float
     ensemble: Ensemble | None = None
+    profiles: tuple[Profile, ...] = ()
 
     @classmethod
     def around(cls, basin: Basin) -> Self:
@@ -54,7 +58,7 @@ class Region:
 
     @property
     def basin(self) -> Basin:
-        return Basin(self.proposal.core, self.log_mass)
+        return Basin(self.proposal.whole, self.log_mass)
 
 
 def proposal_of(regions: Sequence[Region]) -> Proposal:
@@ -64,11 +68,13 @@ def proposal_of(regions: Sequence[Region]) -> Proposal:
 def learned(
     regions: Sequence[Region],
     sample: Sample,
-    open_tail: float | None,
     target: Target,
     rng: np.random.Generator,
-) -> tuple[list[Region], Check]:
-    """Refit every surrogate, check it against the sample, and adapt the proposals to it."""
+) -> tuple[list[Region], list[Particles], Check]:
+    """Refit every surrogate, check it against the sample, and adapt the proposals to it.
+
+    Also gives the free points that each proposal was fitted to.
+    """
     fold, log_weight = np.full(len(target), -1), np.full(len(target), -np.inf)
     sampled = sample.seen >= 0
     fold[sample.seen[sampled]] = sample.fold[sampled]
@@ -76,12 +82,7 @@ def learned(
     control = ControlVariate(_surrogate(regions, fold, log_weight, target, rng), sample)
     missed = sample.u, np.abs(control.residuals)
     updated, particles = _adapted(regions, control.surrogate, missed, target, rng)
-    check = checked(control, particles)
-    cores, check = with_far_ends(
-        [region.basin for region in updated], particles, check, open_tail, target
-    )
-    updated = [replace(r, proposal=Guarded(core)) for r, core in zip(updated, cores, strict=True)]
-    return _merged(significant(updated), sample), check
+    return updated, particles, checked(control, particles)
 
 
 def primed(regions: Sequence[Region], target: Target, rng: np.random.Generator) -> list[Region]:
@@ -112,7 +113,8 @@ def _adapted(
         log_mass = float(special.logsumexp(free.log_weight))
         if not np.isfinite(log_mass) and len(regions) == 1:
             log_mass = region.log_mass
-        updated.append(Region(proposal, _normal_of(free, region.normal), log_mass, ensemble))
+        normal = _normal_of(free, region.normal)
+        updated.append(Region(proposal, normal, log_mass, ensemble, region.profiles))
         particles.append(free)
     return updated, particles
 
@@ -131,7 +133,7 @@ def _surrogate(
     for index, region in enumerate(regions):
         own, guarded = np.flatnonzero(owner == index), region.proposal
         log_density = parts[index, own] - np.log(proposal.shares[index])
-        log_mass = _log_mass(region, height[own], log_weight[own])
+        log_mass = _log_mass(region, u[own], height[own], log_weight[own])
         draws = guarded.draw(shifted_lattice(256, u.shape[1] + 1, rng))
         typical = guarded.log_density(draws[landed(draws)])
         expected = log_mass + np.maximum(log_density, np.quantile(typical, 0.1))
@@ -145,17 +147,18 @@ def _surrogate(
     return Surrogate(proposal, tuple(ensembles), np.array(log_scales))
 
 
-def _log_mass(region: Region, height: Array, log_weight: Array) -> float:
-    """From the sample; while that has all but missed the mass, from the highest point too."""
+def _log_mass(region: Region, u: Array, height: Array, log_weight: Array) -> float:
+    """From the sample; while that has all but missed the mass, from the highest point too.
+
+    That point must be near: a climb may have gone far up the neck of a funnel, where no mass is.
+    """
     if not np.isfinite(log_weight).any():
         return region.log_mass
-    by_peak = float(
-        height.max() - region.proposal.core.log_peaks.max() - len(region.normal.means[0]) / 2
-    )
-    by_sample = float(special.logsumexp(log_weight))
-    if np.isfinite(by_sample) and effective_size(np.exp(log_weight - by_sample)) > _FEW:
+    by_sample, d = float(special.logsumexp(log_weight)), u.shape[1]
+    if effective_size(np.exp(log_weight - by_sample)) > _FEW:
         return by_sample
-    return max(by_sample, by_peak)
+    peak = height[region.basin.is_near(u)].max(initial=-np.inf)
+    return max(by_sample, float(peak - region.proposal.core.log_peaks.max() - d / 2))
 
 
 def _trusted_box(normal: Mixture, u: Array, log_weight: Array) -> Array:
@@ -192,7 +195,7 @@ def significant(regions: list[Region]) -> list[Region]:
     return [region for region in regions if not region.log_mass < best - tuning.NEGLIGIBLE]
 
 
-def _merged(regions: list[Region], sample: Sample) -> list[Region]:
+def merged(regions: list[Region], sample: Sample) -> list[Region]:
     """With any two that share much of their mass made one, under the heavier one's surrogate."""
     if len(regions) == 1:
         return regions
@@ -207,9 +210,10 @@ def _merged(regions: list[Region], sample: Sample) -> list[Region]:
             log_masses = np.array([region.log_mass for region in pair])
             weights = special.softmax(log_masses)
             regions[heavy] = Region(
-                Guarded(Mixture.joined([region.proposal.core for region in pair], weights)),
+                Guarded(Mixture.joined([region.proposal.whole for region in pair], weights)),
                 Mixture.joined([region.normal for region in pair], weights).overall,
                 float(special.logsumexp(log_masses)),
                 pair[0].ensemble,
+                pair[0].profiles + pair[1].profiles,
             )
     return regions

@@ -7,10 +7,12 @@ import numpy as np
 from scipy import special
 
 from marginald_worker.inference import tuning
+from marginald_worker.inference.adaptive.far_ends import with_far_ends
 from marginald_worker.inference.adaptive.joint import quantities_error
 from marginald_worker.inference.adaptive.regions import (
     Region,
     learned,
+    merged,
     primed,
     proposal_of,
     significant,
@@ -70,8 +72,9 @@ class Sampler:
         if not np.isfinite(sample.height).any():
             regions = tuple(region.shrunk() for region in self.regions)
             return Sampler(self.target, regions, evaluations=evaluations)
-        open_tail = self.check.open_tail if self.check else None
-        adapted, check = learned(self.regions, sample, open_tail, self.target, rng)
+        learning = learned(self.regions, sample, self.target, rng)
+        adapted, check = with_far_ends(*learning, self.target, rng)
+        adapted = merged(significant(adapted), sample)
         error = (
             max(
                 check.error, quantities_error(check.control, self.target.density.problem.checkpoint)

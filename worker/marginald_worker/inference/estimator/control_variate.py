@@ -135,8 +135,6 @@ class Check:
     doubt: float
     unchecked: float
     error: float
-    open_tail: float | None = None
-    """If the last paid slices followed a tail, the share of the mass that was lacking there."""
 
 
 def checked(control: ControlVariate, particles: Sequence[Particles]) -> Check:

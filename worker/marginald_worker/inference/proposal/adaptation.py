@@ -1,7 +1,7 @@
 """Fit a region's mixture to its surrogate, by population Monte Carlo on free points."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
@@ -35,7 +35,7 @@ class Particles:
 def particles_of(
     region: Guarded, surrogate: Callable[[Array], Array], rng: np.random.Generator
 ) -> Particles:
-    k, d = region.core.means.shape
+    k, d = region.whole.means.shape
     count = min(MOST_POINTS, _FEWEST_PARTICLES + max(_PARTICLES_EACH * k * d, 6 * d * d))
     u = region.draw(shifted_lattice(count, d + 1, rng))
     u = u[landed(u)]
@@ -75,7 +75,7 @@ def adapted(
         weight = np.r_[(1 - paid_share) * weight, paid_share * errors / (errors.sum() or 1.0)]
         for _ in range(_EM_STEPS):
             core = core.refitted(u, weight)
-        region = Guarded(core)
+        region = replace(region, core=core)
         if settled or (round_ and effective > tuning.GOOD_EFFICIENCY * len(weight) / 3):
             break
     return region, particles

@@ -19,16 +19,21 @@ from marginald_worker.inference.space import TURN, separation
 
 @dataclass(frozen=True)
 class Guarded:
-    """One region's proposal."""
+    """One region's proposal. `fixed` is components that are never refitted, and their share."""
 
     core: Mixture
+    fixed: tuple[Mixture, float] | None = None
+
+    @cached_property
+    def whole(self) -> Mixture:
+        return self.core.with_added(*self.fixed) if self.fixed else self.core
 
     def draw(self, unit: Array) -> Array:
         """Map (n, 1 + d) points of the unit cube to draws. The first column picks a component.
 
         A draw that lies beyond its component's end in some angle is lost, and is a row of NaN.
         """
-        core, overall, directions = self.core, self.core.overall, self._directions
+        core, overall, directions = self.whole, self.core.overall, self._directions
         shares = np.r_[
             (1 - tuning.WIDE_SHARE - tuning.AXIS_SHARE) * core.weights,
             tuning.WIDE_SHARE * core.weights,
@@ -50,7 +55,7 @@ class Guarded:
         return np.asarray(z)
 
     def log_density(self, u: Array) -> Array:
-        core, overall, variance = self.core, self.core.overall, self._wide_variance
+        core, overall, variance = self.whole, self.core.overall, self._wide_variance
         halves, peaks = core.squared_distances(u) / 2, core.log_peaks[:, None]
         z = overall.whitenings[0] @ separation(u, overall.means[0], core.angles).T
         gains = (self._directions @ z) ** 2 * ((1 - tuning.AXIS_STRETCH**-2) / 2)

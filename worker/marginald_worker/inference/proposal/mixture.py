@@ -143,5 +143,7 @@ class Mixture:
         nearest = self.squared_distances(points).argmin(axis=0)
         weights = np.full(len(points), 1 / len(points))
         added = Mixture(weights, points, 0.7 * self.roots[nearest], self.angles)
-        share = len(points) / (len(points) + len(self)) / 2
-        return Mixture.joined([self, added], np.array([1 - share, share]))
+        return self.with_added(added, len(points) / (len(points) + len(self)) / 2)
+
+    def with_added(self, other: "Mixture", share: float) -> "Mixture":
+        return Mixture.joined([self, other], np.array([1 - share, share]))

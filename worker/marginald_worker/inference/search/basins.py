@@ -35,11 +35,13 @@ class Basin:
         """Of (n, d) points from the nearest component, in standard deviations."""
         return np.asarray(np.sqrt(self.shape.squared_distances(u).min(axis=0)))
 
+    def is_near(self, u: Array) -> Mask:
+        return np.asarray(self.distance(u) < np.sqrt(self.shape.dimension) + tuning.BASIN_MARGIN)
+
     def holds(self, u: Array, height: Array) -> Mask:
         """Near, and about as high as expected: a point in a valley may yet lead elsewhere."""
-        near = self.distance(u) < np.sqrt(self.shape.dimension) + tuning.BASIN_MARGIN
         expected = self.log_mass + self.shape.log_density(u)
-        return np.asarray(near & (height > expected - tuning.SOFT_DEPTH))
+        return np.asarray(self.is_near(u) & (height > expected - tuning.SOFT_DEPTH))
 
 
 def basin_of(u: Array, height: Array, basins: Sequence[Basin]) -> Indices:

@@ -91,10 +91,12 @@ def climb(
     age = 0 if informed else interval - 1
     last: tuple[Array, Stencil] | None = None
     slow_steps = 0.0
-    for _ in range(most_steps):
+    for count in range(most_steps):
         drop = rule.drop_at(here.height)
+        # A first guess at the scales is seldom good enough to take the pairs with.
+        pairs = age + 1 >= interval and (informed or count > 0)
         stencil = yield from measure_axes(
-            here.location, here.height, here.root * drop**0.5, drop, rule.longest / 2
+            here.location, here.height, here.root * drop**0.5, drop, rule.longest / 2, pairs
         )
         if np.abs(stencil.steps).max() > _RUNAWAY:
             return replace(here, root=stencil.steps)

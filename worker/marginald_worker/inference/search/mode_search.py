@@ -102,13 +102,14 @@ class ModeSearch:
             if not self.look_further(basins) and self.climbs > tuning.QUIET_CLIMBS:
                 break
 
-    def look_further(self, basins: Sequence[Basin]) -> list[Mode]:
-        """Probe around the modes that are new, and climb one wave. Returns any new modes."""
-        best, basins = self.modes[0], self._with_lesser_modes(basins)
+    def look_further(self, known: Sequence[Basin]) -> list[Mode]:
+        """Probe around a new best mode, and climb a wave if need be. Returns any new modes."""
+        known = known or self.laplace_basins(self.modes)
+        best, basins = self.modes[0], self._with_lesser_modes(known)
         hints, starts = self._hints(basins), self._scouts[0][:0]
         heights, size = np.empty(0), 0
-        if self._wants_wave():
-            size = max(tuning.FIRST_WAVE, self.climbs - 1, self._starts - self.climbs)
+        if lacking := self._climbs_lacking(known):
+            size = max(tuning.FIRST_WAVE, min(lacking, 2 * self.climbs), self._starts - self.climbs)
             starts, heights = self._random_starts(size := min(size, tuning.WIDEST_WAVE))
         wave = Wave(self.target, self.rule, basins, sorted(self._found, key=lambda m: -m.log_mass))
         endings = wave.endings(np.vstack([starts, hints[0]]), np.r_[heights, hints[1]])
@@ -127,33 +128,35 @@ class ModeSearch:
         return given_up or self.is_complete(basins)
 
     def is_complete(self, basins: Sequence[Basin]) -> bool:
-        """Whether the climbs so far make it unlikely that a mode that matters is unseen.
+        """Whether the climbs so far make it unlikely that a mode that matters is unseen."""
+        return self.one_mode or not (self._unprobed() or self._climbs_lacking(basins))
+
+    def _climbs_lacking(self, basins: Sequence[Basin]) -> int:
+        """How many more might complete the search.
 
         Few optima may have been reached only once, since their share estimates the chance that
         another climb finds a new one (Good 1953). And each mode that matters must have been
         reached again and again, or else none may have turned up for long.
         """
-        if self.one_mode:
-            return True
-        if self._unprobed() or self.climbs < self._starts:
-            return False
         if not self._wants_wave():
-            return True
+            return 0
         optima = self._with_lesser_modes(basins)
         u, height = stacked([visit.place for visit in self._visits])
         reached = basin_of(u, height, optima) == np.arange(len(optima))[:, None]
-        if np.count_nonzero(reached.sum(axis=1) == 1) > tuning.MOST_SEEN_ONCE * self.climbs:
-            return False
-        # The more optima there are, the more are unseen (Boender and Rinnooy Kan 1987).
-        if self.climbs < len(optima) ** 2:
-            return False
+        wanted = [
+            self._starts,
+            np.count_nonzero(reached.sum(axis=1) == 1) / tuning.MOST_SEEN_ONCE,
+            # The more optima there are, the more are unseen (Boender and Rinnooy Kan 1987).
+            len(optima) ** 2,
+        ]
         reached = reached[_that_matter(basins)]
         hits = reached @ np.array([int(visit.fair) for visit in self._visits])
-        if hits.min(initial=2) > 1 and hits.sum() >= tuning.ENOUGH_HITS:
-            return True
-        found_after = np.array([visit.climbs_so_far for visit in self._visits])
-        newest = found_after[reached.argmax(axis=1)].max(initial=0)
-        return bool(self.climbs >= 2 * newest + tuning.QUIET_CLIMBS)
+        if hits.min() < 2 or hits.sum() < tuning.ENOUGH_HITS:
+            found_after = np.array([visit.climbs_so_far for visit in self._visits])
+            quiet = 2 * found_after[reached.argmax(axis=1)].max() + tuning.QUIET_CLIMBS
+            short = max(2 / max(hits.min(), 0.5), tuning.ENOUGH_HITS / max(hits.sum(), 0.5))
+            wanted.append(min(quiet, short * self.climbs))
+        return max(0, int(np.ceil(max(wanted))) - self.climbs)
 
     def _wants_wave(self) -> bool:
         searched = self.target.density.problem.searched_before
@@ -183,13 +186,13 @@ class ModeSearch:
             u, height = highest(*target.seen())
             if height[0] > max(mode.height for mode in self._found) + tuning.SOFT_DEPTH:
                 hints.append((u[:1], height[:1]))
-            n_points = 2 * tuning.SCOUTS_FOR_A_CLIMB * max(tuning.FIRST_WAVE, self.climbs)
+            n_points = tuning.SCOUTS_FOR_A_CLIMB * max(tuning.FIRST_WAVE, self.climbs)
             drop = self.rule.drop_at(best.height)
             scan = probes.peaks_along_axes(best, target.space, n_points, drop, self._rng)
             u, height = _outside(*run(scan, target), basins, best.height)
             count = max(tuning.HINTS_FOLLOWED, self.climbs // 4)
             hints.append((u[:count], height[:count]))
-        return _joined([(self._scouts[0][:0], np.empty(0)), *hints])
+        return _distinct([(self._scouts[0][:0], np.empty(0)), *hints])
 
     def _probe(self, best: Mode, basins: Sequence[Basin]) -> Points:
         """Test for concavity once, and look at this mode's images and its surroundings."""
@@ -201,15 +204,12 @@ class ModeSearch:
             if not self._probed:
                 points, heights = (each[:2] for each in self._scouts)
                 drop = self.rule.drop_at(heights.min(initial=best.height))
-                test = probes.is_concave(
-                    points, heights, first_scales(target), target.space.angles, drop
-                )
+                test = probes.is_concave(points, heights, first_scales(target), target.space, drop)
                 self.is_rugged |= not run(test, target)
         self._probed.append(best)
         groups = (images, target(looked_at)[: len(images)]), target.seen()
-        points, heights = _joined([_surprising(*each, best, basins) for each in groups])
-        points, rows = np.unique(points, axis=0, return_index=True)
-        heights, drop = heights[rows], self.rule.drop_at(best.height)
+        points, heights = _distinct([_surprising(*each, best, basins) for each in groups])
+        drop = self.rule.drop_at(best.height)
         lines = [
             probes.is_behind_valley(*each, best, target.space, drop)
             for each in zip(points, heights, strict=True)
@@ -236,9 +236,10 @@ def _that_matter(basins: Sequence[Basin]) -> Indices:
     return np.argsort(-shares)[: np.count_nonzero(shares > tuning.SHARE_THAT_MATTERS)]
 
 
-def _joined(parts: Sequence[Points]) -> Points:
-    points, heights = zip(*parts, strict=True)
-    return np.concatenate(points), np.concatenate(heights)
+def _distinct(parts: Sequence[Points]) -> Points:
+    points, heights = map(np.concatenate, zip(*parts, strict=True))
+    points, rows = np.unique(points, axis=0, return_index=True)
+    return points, heights[rows]
 
 
 def _outside(points: Array, heights: Array, basins: Sequence[Basin], top: float = np.inf) -> Points:

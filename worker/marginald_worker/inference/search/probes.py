@@ -10,34 +10,57 @@ from marginald_worker.inference.problem import Array, Mask
 from marginald_worker.inference.search.batching import Search
 from marginald_worker.inference.search.climb import Mode
 from marginald_worker.inference.sequence import shifted_lattice
-from marginald_worker.inference.space import TURN, Space, separation
+from marginald_worker.inference.space import TURN, Axis, Space, separation
 
 _ALONG_AXIS = np.array([-1.5, -0.6, 0.6, 1.5])
 _ROUND_A_CIRCLE = TURN / 5 * np.array([-2, -1, 1, 2])
 # A slope may rise by this share of itself, as a heavy-tailed prior makes it.
 _CONCAVE_SLACK = 0.1
+# A probit bends what is straight, so other scales would be a fairer test. But on those, a rainfall
+# model with two modes passed one time in ten. They are allowed only with so few parameters that
+# the scattered points and the shell leave little room for a mode.
+_WELL_COVERED = 2
 _ALONG_LEG = np.array([0.25, 0.5, 0.75, 1.0])
 
 
 def is_concave(
-    points: Array, heights: Array, scales: Array, angles: Mask, drop: float
+    points: Array, heights: Array, scales: Array, space: Space, drop: float
 ) -> Search[bool]:
-    """Whether the height is concave along each axis through these (n, d) points.
+    """Whether the density is log-concave along each axis through these (n, d) points.
 
     It is for regressions and normal hierarchies, which have no stray modes. It is seldom so for
     mixtures, differential equations and other nonlinear models, which may. Nothing is concave
     all round a circle, so an angle need only have a single peak.
     """
-    along = np.where(angles[:, None], _ROUND_A_CIRCLE, np.outer(scales, _ALONG_AXIS))
+    along = np.where(space.angles[:, None], _ROUND_A_CIRCLE, np.outer(scales, _ALONG_AXIS))
     offsets = np.eye(len(scales))[:, None] * along[..., None]
     lines = yield np.reshape(points[:, None, None] + offsets, (-1, len(scales)))
     middle = len(_ALONG_AXIS) // 2
     lines = np.insert(lines.reshape(*points.shape, -1), middle, heights[:, None], axis=2)
-    with np.errstate(invalid="ignore"):
-        slopes = np.diff(lines) / np.diff(np.insert(_ALONG_AXIS, middle, 0))
-        bent = (np.diff(slopes) > 2 * drop + _CONCAVE_SLACK * np.abs(slopes[..., 1:])).any(axis=2)
-    peaks = lines > np.maximum(np.roll(lines, 1, axis=2), np.roll(lines, -1, axis=2))
-    return not np.where(angles, peaks.sum(axis=2) > 1, bent).any()
+    places = points[..., None] + np.insert(along, middle, 0, axis=1)
+    return all(
+        _has_one_peak(lines[:, j]) if axis.periodic else _is_concave(axis, places[:, j], lines[:, j], drop, len(scales) <= _WELL_COVERED)
+        for j, axis in enumerate(space.axes)
+    )
+
+
+def _has_one_peak(lines: Array) -> bool:
+    peaks = lines > np.maximum(np.roll(lines, 1, axis=1), np.roll(lines, -1, axis=1))
+    return bool(peaks.sum(axis=1).max() <= 1)
+
+
+def _is_concave(axis: Axis, u: Array, lines: Array, drop: float, on_any_scale: bool) -> bool:
+    """Of heights on (n, m) lines. The other scales are the natural one and its logarithm."""
+    views = [(u, lines)]
+    with np.errstate(invalid="ignore", divide="ignore"):
+        if axis.bounds == 2 and on_any_scale:
+            x, log_density = axis.natural(u) - axis.lower, lines - axis.log_slope(u)
+            views += [(x, log_density), (np.log(x), log_density)]
+        for x, y in views:
+            slopes = np.diff(y) / np.diff(x) * np.diff(x).mean(axis=1, keepdims=True)
+            if not (np.diff(slopes) > 2 * drop + _CONCAVE_SLACK * np.abs(slopes[:, 1:])).any():
+                return True
+    return False
 
 
 def shell_around(mode: Mode, longest: Array, rng: np.random.Generator) -> Array:

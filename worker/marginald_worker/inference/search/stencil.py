@@ -20,7 +20,8 @@ class Stencil:
     """Differences along the d columns of `steps`, in units of those steps.
 
     `bend` is minus the second difference. `ahead` is the height one step on; the steps point away
-    from any wall of zero density, and `walled` marks those with one nearby.
+    from any wall of zero density, and `walled` marks those with one nearby. `mixed` holds minus
+    the mixed second difference of each pair of steps, or NaN where it has not been measured.
     """
 
     steps: Array
@@ -28,24 +29,32 @@ class Stencil:
     bend: Array
     ahead: Array
     walled: Array
+    mixed: Array
 
 
 def measure_axes(
-    centre: Array, height: float, steps: Array, drop: float, longest: Array
+    centre: Array, height: float, steps: Array, drop: float, longest: Array, pairs: bool = False
 ) -> Search[Stencil]:
     """Rescale each step until the height bends by about `drop` over it.
 
-    No step moves a coordinate by more than `longest`, (d,).
+    No step moves a coordinate by more than `longest`, (d,). With `pairs`, the first round also
+    takes the mixed differences, which saves a round unless the steps then change.
     """
     d = len(centre)
     room = 1 / (np.abs(steps) / longest[:, None]).max(axis=0).clip(min=1e-300)
     scale, too_short, too_long = np.minimum(1, room), np.zeros(d), np.full(d, np.inf)
     kept, slope, bend, ahead = np.zeros(d), np.zeros(d), np.full(d, drop), np.full(d, -np.inf)
     walled = np.zeros(d, dtype=bool)
-    pending = np.arange(d)
+    pending, (i, j), first_scale = np.arange(d), np.triu_indices(d, k=1), scale.copy()
+    mixed = np.full(len(i), np.nan)
     for round_ in range(_ROUNDS):
         offsets = (steps[:, pending] * scale[pending]).T
-        forward, backward = np.split((yield centre + np.concatenate([offsets, -offsets])), 2)
+        corners = offsets[i] + offsets[j] if pairs and not round_ else offsets[:0]
+        heights = yield centre + np.concatenate([offsets, -offsets, corners])
+        forward, backward, across = np.split(heights, [len(offsets), 2 * len(offsets)])
+        if len(across):
+            with np.errstate(invalid="ignore"):
+                mixed = forward[i] + forward[j] - across - height
         # Steps point uphill, and so away from a wall.
         sign = np.where(forward >= backward, 1.0, -1.0)
         near, far = np.maximum(forward, backward), np.minimum(forward, backward)
@@ -83,18 +92,20 @@ def measure_axes(
     bend[hemmed_in] = drop
     walled |= hemmed_in
     bend[(np.abs(bend) < drop / _SLACK) & (too_short >= room)] = drop / _SLACK
-    return Stencil(steps * np.where(kept == 0, scale, kept), slope, bend, ahead, walled)
+    turned = np.where(np.abs(kept) == first_scale, np.sign(kept), np.nan)
+    mixed = mixed * turned[i] * turned[j]
+    return Stencil(steps * np.where(kept == 0, scale, kept), slope, bend, ahead, walled, mixed)
 
 
 def measure_pairs(centre: Array, height: float, stencil: Stencil) -> Search[Array]:
     """Minus the Hessian, (d, d), in units of the stencil's steps."""
     i, j = np.triu_indices(len(centre), k=1)
-    curvature = np.diag(stencil.bend)
-    if len(i):
-        corners = yield centre + (stencil.steps[:, i] + stencil.steps[:, j]).T
+    curvature, mixed = np.diag(stencil.bend), stencil.mixed.copy()
+    if (lacking := ~np.isfinite(mixed)).any():
+        corners = yield centre + (stencil.steps[:, i] + stencil.steps[:, j]).T[lacking]
         with np.errstate(invalid="ignore"):
-            mixed = stencil.ahead[i] + stencil.ahead[j] - corners - height
-        curvature[i, j] = curvature[j, i] = np.where(np.isfinite(mixed), mixed, 0.0)
+            mixed[lacking] = (stencil.ahead[i] + stencil.ahead[j])[lacking] - corners - height
+    curvature[i, j] = curvature[j, i] = np.where(np.isfinite(mixed), mixed, 0.0)
     return curvature
 
 

@@ -20,7 +20,10 @@ _NUDGE, _NUDGE_IN_SDS = 1e-4, 1e-2
 
 @dataclass(frozen=True)
 class Ending:
-    """Where a climb ended. `is_new` marks a mode outside every basin that was known by then."""
+    """Where a climb ended, or the top of the known basin that it came to.
+
+    `is_new` marks a mode outside every basin that was known by then.
+    """
 
     place: Mode
     is_new: bool
@@ -33,8 +36,7 @@ class Wave:
         self, target: Target, rule: StepRule, basins: Sequence[Basin], modes: Sequence[Mode]
     ) -> None:
         self._target, self._rule, self._best = target, rule, modes[0]
-        u, height = stacked(modes)
-        self._known = [(basin, _top_of(basin, u, height)) for basin in basins]
+        self._known = [(basin, _top_of(basin, modes)) for basin in basins]
         self._highest = self._best.height
         self._polishing: list[Mode] = []
 
@@ -51,10 +53,8 @@ class Wave:
             nonlocal last
             last, self._highest = place, max(self._highest, place.height)
             lack = self._highest - tuning.LOWEST_RIVAL - place.height
-            return (
-                self._has_arrived(place, self._best.height - tuning.NEGLIGIBLE)
-                or tuning.PATIENCE * pace < lack
-            )
+            reached = self._reached(place, self._best.height - tuning.NEGLIGIBLE)
+            return reached is not None or tuning.PATIENCE * pace < lack
 
         def give_up_newton(place: Mode) -> bool:
             paces.append(place.height - last.height)
@@ -62,14 +62,14 @@ class Wave:
 
         if (nudges := self._nudges()) is not None:
             top = yield from ascend(start, nudges, give_up)
-            if top is None or self._has_arrived(top) or self._is_spoken_for(top):
-                return Ending(last, is_new=False)
+            if top is None or self._reached(top) or self._is_spoken_for(top):
+                return Ending(self._reached(last) or last, is_new=False)
             start = top
         self._polishing.append(start)
         mode = yield from climb(start, self._rule, give_up_newton, informed=True)
-        if mode is None or self._has_arrived(mode):
-            return Ending(mode or last, is_new=False)
-        self._known.append((Basin.of(mode, self._target.space.angles), mode.height))
+        if mode is None or self._reached(mode):
+            return Ending(self._reached(mode or last) or last, is_new=False)
+        self._known.append((Basin.of(mode, self._target.space.angles), mode))
         return Ending(mode, is_new=True)
 
     def _nudges(self) -> Array | None:
@@ -81,18 +81,17 @@ class Wave:
         held_sds = 1 / np.linalg.norm(whitening, axis=0)
         return np.asarray(np.minimum(_NUDGE * first_scales(self._target), _NUDGE_IN_SDS * held_sds))
 
-    def _has_arrived(self, place: Mode, lowest: float = -np.inf) -> bool:
-        """In a known basin whose top is above `lowest`, and no higher than that top.
+    def _reached(self, place: Mode, lowest: float = -np.inf) -> Mode | None:
+        """The top of a known basin that holds the place, if it is above both that and `lowest`.
 
         A low mode is often a wide plateau, which climbs cross on their way to better ones.
         """
         slack = 2 * self._rule.drop_at(place.height)
-        return any(
-            place.height < top + slack
-            and basin.holds(place.location[None], np.array([place.height]))[0]
-            for basin, top in self._known
-            if top > lowest
-        )
+        u, height = stacked([place])
+        for basin, top in self._known:
+            if top.height > max(lowest, place.height - slack) and basin.holds(u, height)[0]:
+                return top
+        return None
 
     def _is_spoken_for(self, top: Mode) -> bool:
         """Too low to matter, or where another climb is already taking the curvature."""
@@ -103,7 +102,8 @@ class Wave:
         )
 
 
-def _top_of(basin: Basin, u: Array, height: Array) -> float:
-    """The highest of the modes at (n, d) points that the basin holds, or else the nearest."""
-    held = height[basin.holds(u, height)]
-    return float(held.max() if len(held) else height[basin.distance(u).argmin()])
+def _top_of(basin: Basin, modes: Sequence[Mode]) -> Mode:
+    """The highest of the modes that the basin holds, or else the nearest."""
+    u, height = stacked(modes)
+    held = np.where(basin.holds(u, height), height, -np.inf)
+    return modes[held.argmax() if np.isfinite(held).any() else basin.distance(u).argmin()]

@@ -27,15 +27,16 @@ class Walls:
 
     @classmethod
     def between(cls, inside: Array, outside: Array) -> Self:
-        """Cover the points of zero density, nearest first, with planes that spare all others."""
+        """Cover the points of zero density with planes that spare all others."""
         low, centre, high = np.quantile(inside, [0.15, 0.5, 0.85], axis=0)
         spread = np.maximum((high - low) / 2, np.spacing(np.abs(centre) + 1e-100))
         inside, outside = _design(inside, centre, spread), _design(outside, centre, spread)
-        outside = outside[np.argsort(np.linalg.norm(outside, axis=1))]
         planes: list[Array] = []
         for _ in range(_MOST_TRIES):
             if not len(outside) or len(planes) == _MOST_WALLS:
                 break
+            # Starting from the nearest would spend every plane on one arc of a curved edge.
+            outside = outside[np.roll(np.argsort(np.linalg.norm(outside, axis=1)), len(outside) // 2)]
             plane = _widest_plane(inside, outside)
             covered = outside @ plane < 0
             if covered.any():
