@@ -97,6 +97,11 @@ LEAST_NOISE = 0.01
 """An error in the log density that is too small to be worth fitting."""
 STUCK = 4.0
 """A network whose mean square misfit is this many times a sibling's is also trained afresh."""
+POOR_FIT, POINTS_TO_CUT, GAIN_OF_A_CUT = 0.04, 50, 0.3
+"""A patch is cut in two if this share of its mass is mispredicted, it has this many points for each
+parameter, and the entropy falls by this many nats. A normal's rises by 0.2."""
+MOST_PATCHES = 12
+"""In one region. Computing grows with their number."""
 MOST_TRAINING = 6000
 """Points for one region's networks. Computing grows in proportion."""
 

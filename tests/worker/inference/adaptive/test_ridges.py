@@ -54,7 +54,6 @@ def centred_schools():
     return adapt(log_density, [FREE, POSITIVE] + [FREE] * 8, budget=8000), cdfs
 
 
-@pytest.mark.xfail(strict=True, reason="a funnel in ten parameters does not converge yet")
 def test_a_centred_hierarchy_from_the_neck_of_its_funnel(centred_schools):
     check(*centred_schools, eight_schools.log_evidence())
 

@@ -4,7 +4,7 @@ Where the points stop while the density has not yet fallen, the surrogate knows 
 slices are taken of the model. Those are kept, and stay in the proposal whatever the surrogate says.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import compress
@@ -119,7 +119,7 @@ def _lowest_height(surrogate: Surrogate, region: int, target: Target, u: Array) 
 
 
 def _with_free_slices(
-    region: Region, free: Particles, height_of: partial[Array], target: Target
+    region: Region, free: Particles, height_of: Callable[[Array], Array], target: Target
 ) -> tuple[Region, float]:
     """Also the share of the mass that lay in the slices which the mixture has gained."""
     core, log_mass, log_weight = region.proposal.core, region.log_mass, free.log_weight

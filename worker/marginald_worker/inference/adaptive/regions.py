@@ -23,7 +23,8 @@ from marginald_worker.inference.proposal.mixture import Mixture, log_sum
 from marginald_worker.inference.proposal.profiles import Profile
 from marginald_worker.inference.search.basins import Basin
 from marginald_worker.inference.sequence import shifted_lattice
-from marginald_worker.inference.surrogate.ensemble import Ensemble, Training
+from marginald_worker.inference.surrogate.ensemble import Training
+from marginald_worker.inference.surrogate.patches import Patch, Patchwork
 from marginald_worker.inference.target import Target
 
 # With fewer effective points than this, a region's mass is not yet known from the sample.
@@ -41,7 +42,7 @@ class Region:
     proposal: Guarded
     normal: Mixture
     log_mass: float
-    ensemble: Ensemble | None = None
+    patchwork: Patchwork
     profiles: tuple[Profile, ...] = ()
 
     @classmethod
@@ -49,7 +50,7 @@ class Region:
         """A new region, from a mode's normal."""
         normal = basin.shape
         wider = replace(normal, roots=normal.roots * np.sqrt(1 + 1 / np.sqrt(normal.dimension)))
-        return cls(Guarded(wider), normal, basin.log_mass)
+        return cls(Guarded(wider), normal, basin.log_mass, Patchwork((Patch(normal),)))
 
     def shrunk(self) -> "Region":
         """For when no point has had any density: the support is narrower than the normal."""
@@ -104,17 +105,21 @@ def _adapted(
 ) -> tuple[list[Region], list[Particles]]:
     """`missed` is paid points, (n, d), and the size of the surrogate's error at each."""
     (u, errors), updated, particles = missed, [], []
-    owner = surrogate.owners(u)[0]
-    for index, (region, ensemble) in enumerate(zip(regions, surrogate.ensembles, strict=True)):
+    owner, shares = surrogate.owners(u)[0], special.softmax([each.log_mass for each in regions])
+    for index, (region, patchwork) in enumerate(zip(regions, surrogate.patchworks, strict=True)):
         target.density.problem.checkpoint()
         own = np.flatnonzero(owner == index)[-tuning.MOST_TRAINING :]
         heights = partial(surrogate, headroom=tuning.TRUST, only=index)
         proposal, free = adapted(region.proposal, heights, (u[own], errors[own]), target.space, rng)
         log_mass = float(special.logsumexp(free.log_weight))
-        if not np.isfinite(log_mass) and len(regions) == 1:
+        normal = region.normal
+        if np.isfinite(log_mass):
+            weight = special.softmax(free.log_weight)
+            normal = normal.refitted(free.u, weight)
+            patchwork = patchwork.reshaped(free.u, weight, (u[own], errors[own] / shares[index]))
+        elif len(regions) == 1:
             log_mass = region.log_mass
-        normal = _normal_of(free, region.normal)
-        updated.append(Region(proposal, normal, log_mass, ensemble, region.profiles))
+        updated.append(Region(proposal, normal, log_mass, patchwork, region.profiles))
         particles.append(free)
     return updated, particles
 
@@ -129,7 +134,7 @@ def _surrogate(
     """`fold` and `log_weight` are for every point seen: -1 and -inf outside the sample."""
     proposal, (u, height) = proposal_of(regions), target.seen()
     parts = proposal.log_regions(u)
-    owner, ensembles, log_scales = parts.argmax(axis=0), [], []
+    owner, patchworks, log_scales = parts.argmax(axis=0), [], []
     for index, region in enumerate(regions):
         own, guarded = np.flatnonzero(owner == index), region.proposal
         log_density = parts[index, own] - np.log(proposal.shares[index])
@@ -139,12 +144,10 @@ def _surrogate(
         expected = log_mass + np.maximum(log_density, np.quantile(typical, 0.1))
         kept = _for_training(height[own] - expected)
         trusted = _trusted_box(region.normal, u[own], log_weight[own])
-        data = Training(u[own][kept], height[own][kept], expected[kept], fold[own][kept], trusted)
-        ensembles.append(
-            Ensemble.fitted(data, region.normal, log_mass, region.ensemble, target, rng)
-        )
+        data = Training(u[own], height[own], expected, fold[own], trusted).selected(kept)
+        patchworks.append(region.patchwork.fitted(data, log_mass, target, rng))
         log_scales.append(log_mass - np.log(proposal.shares[index]))
-    return Surrogate(proposal, tuple(ensembles), np.array(log_scales))
+    return Surrogate(proposal, tuple(patchworks), np.array(log_scales))
 
 
 def _log_mass(region: Region, u: Array, height: Array, log_weight: Array) -> float:
@@ -183,12 +186,6 @@ def _for_training(surprise: Array) -> Indices:
     return np.union1d(np.argsort(-surprise)[: most // 4], rows[-3 * most // 4 :])
 
 
-def _normal_of(particles: Particles, before: Mixture) -> Mixture:
-    if not np.isfinite(particles.log_weight).any():
-        return before
-    return before.refitted(particles.u, special.softmax(particles.log_weight))
-
-
 def significant(regions: list[Region]) -> list[Region]:
     """Those whose mass may matter."""
     best = max(region.log_mass for region in regions)
@@ -209,11 +206,15 @@ def merged(regions: list[Region], sample: Sample) -> list[Region]:
             pair = regions[heavy], regions.pop(light)
             log_masses = np.array([region.log_mass for region in pair])
             weights = special.softmax(log_masses)
+            normal = Mixture.joined([region.normal for region in pair], weights).overall
+            patchwork = pair[0].patchwork
+            if len(patchwork.patches) == 1:
+                patchwork = Patchwork((replace(patchwork.patches[0], normal=normal),))
             regions[heavy] = Region(
                 Guarded(Mixture.joined([region.proposal.whole for region in pair], weights)),
-                Mixture.joined([region.normal for region in pair], weights).overall,
+                normal,
                 float(special.logsumexp(log_masses)),
-                pair[0].ensemble,
+                patchwork,
                 pair[0].profiles + pair[1].profiles,
             )
     return regions

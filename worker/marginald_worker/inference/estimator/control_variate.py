@@ -19,7 +19,7 @@ from marginald_worker.inference.problem import Array, Indices
 from marginald_worker.inference.proposal.adaptation import Particles
 from marginald_worker.inference.proposal.defensive import Proposal
 from marginald_worker.inference.proposal.mixture import log_sum
-from marginald_worker.inference.surrogate.ensemble import Ensemble
+from marginald_worker.inference.surrogate.patches import Patchwork
 from marginald_worker.inference.weighted import bound
 
 _CHECK_LEVELS = (np.arange(48) + 0.5) / 48
@@ -36,7 +36,7 @@ class Surrogate:
     """
 
     proposal: Proposal
-    ensembles: tuple[Ensemble, ...]
+    patchworks: tuple[Patchwork, ...]
     log_scales: Array
 
     def owners(self, u: Array) -> tuple[Indices, Array]:
@@ -52,13 +52,13 @@ class Surrogate:
 
         `only` leaves the other regions empty. Unless `walled`, no edge of the support is applied.
         """
-        if len(self.ensembles) == 1 and headroom == np.inf:
-            return self.ensembles[0](u)
+        if len(self.patchworks) == 1 and headroom == np.inf:
+            return self.patchworks[0](u, walled)
         owner, expected = self.owners(u)
         heights = np.full((tuning.FOLDS, len(u)), -np.inf)
         for index in np.unique(owner) if only is None else [only]:
-            ensemble, rows = self.ensembles[index], owner == index
-            heights[:, rows] = ensemble(u[rows]) if walled else ensemble.without_walls(u[rows])
+            rows = owner == index
+            heights[:, rows] = self.patchworks[index](u[rows], walled)
         return np.asarray(np.minimum(heights, expected + headroom))
 
 

@@ -77,7 +77,10 @@ def mixture_of(slices: Sequence[Mode], weights: Array, core: Mixture) -> Mixture
 
 def _walk(tail: Tail, core: Mixture, log_mass: float, rule: StepRule) -> Search[Profile]:
     """Slices outward until their mass fades, each as a normal in all d parameters."""
-    free, nearest = np.arange(core.dimension) != tail.axis, core.log_components(tail.start[None]).argmax()
+    free, nearest = (
+        np.arange(core.dimension) != tail.axis,
+        core.log_components(tail.start[None]).argmax(),
+    )
     root = np.linalg.inv(np.linalg.qr(core.whitenings[nearest][:, free], mode="r"))
     # The first move is one sd of the nearest component, with the other parameters following.
     along = core.roots[nearest][tail.axis]

@@ -39,7 +39,9 @@ def is_concave(
     lines = np.insert(lines.reshape(*points.shape, -1), middle, heights[:, None], axis=2)
     places = points[..., None] + np.insert(along, middle, 0, axis=1)
     return all(
-        _has_one_peak(lines[:, j]) if axis.periodic else _is_concave(axis, places[:, j], lines[:, j], drop, len(scales) <= _WELL_COVERED)
+        _has_one_peak(lines[:, j])
+        if axis.periodic
+        else _is_concave(axis, places[:, j], lines[:, j], drop, len(scales) <= _WELL_COVERED)
         for j, axis in enumerate(space.axes)
     )
 

@@ -106,4 +106,4 @@ def _top_of(basin: Basin, modes: Sequence[Mode]) -> Mode:
     """The highest of the modes that the basin holds, or else the nearest."""
     u, height = stacked(modes)
     held = np.where(basin.holds(u, height), height, -np.inf)
-    return modes[held.argmax() if np.isfinite(held).any() else basin.distance(u).argmin()]
+    return modes[int(held.argmax() if np.isfinite(held).any() else basin.distance(u).argmin())]

@@ -1,4 +1,4 @@
-"""One region's surrogate: a network for each fold, trained without that fold's points.
+"""One patch's surrogate: a network for each fold, trained without that fold's points.
 
 This is cross-fitting (Chernozhukov and others 2018). Every sampled point both trains and checks,
 and where the networks disagree, the data have not settled the density.
@@ -35,6 +35,11 @@ class Training:
     expected: Array
     fold: Indices
     trusted: Array
+
+    def selected(self, rows: Mask | Indices) -> "Training":
+        return Training(
+            self.u[rows], self.height[rows], self.expected[rows], self.fold[rows], self.trusted
+        )
 
 
 @dataclass(frozen=True)

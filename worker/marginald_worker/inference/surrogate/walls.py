@@ -36,7 +36,9 @@ class Walls:
             if not len(outside) or len(planes) == _MOST_WALLS:
                 break
             # Starting from the nearest would spend every plane on one arc of a curved edge.
-            outside = outside[np.roll(np.argsort(np.linalg.norm(outside, axis=1)), len(outside) // 2)]
+            outside = outside[
+                np.roll(np.argsort(np.linalg.norm(outside, axis=1)), len(outside) // 2)
+            ]
             plane = _widest_plane(inside, outside)
             covered = outside @ plane < 0
             if covered.any():
