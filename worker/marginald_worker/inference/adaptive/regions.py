@@ -24,7 +24,7 @@ from marginald_worker.inference.proposal.profiles import Profile
 from marginald_worker.inference.search.basins import Basin
 from marginald_worker.inference.sequence import shifted_lattice
 from marginald_worker.inference.surrogate.ensemble import Training
-from marginald_worker.inference.surrogate.patches import Patch, Patchwork
+from marginald_worker.inference.surrogate.patches import Patchwork
 from marginald_worker.inference.target import Target
 
 # With fewer effective points than this, a region's mass is not yet known from the sample.
@@ -34,13 +34,9 @@ _PRIMING_ROUNDS = 4
 
 @dataclass(frozen=True)
 class Region:
-    """`normal` has the mean and covariance of the region's mass, as far as they are known.
-
-    `profiles` are the slices of the model that have been paid for.
-    """
+    """`profiles` are the slices of the model that have been paid for."""
 
     proposal: Guarded
-    normal: Mixture
     log_mass: float
     patchwork: Patchwork
     profiles: tuple[Profile, ...] = ()
@@ -50,12 +46,16 @@ class Region:
         """A new region, from a mode's normal."""
         normal = basin.shape
         wider = replace(normal, roots=normal.roots * np.sqrt(1 + 1 / np.sqrt(normal.dimension)))
-        return cls(Guarded(wider), normal, basin.log_mass, Patchwork((Patch(normal),)))
+        return cls(Guarded(wider), basin.log_mass, Patchwork(normal))
 
     def shrunk(self) -> "Region":
         """For when no point has had any density: the support is narrower than the normal."""
         narrower = replace(self.normal, roots=self.normal.roots / 3)
         return Region.around(Basin(narrower, self.log_mass))
+
+    @property
+    def normal(self) -> Mixture:
+        return self.patchwork.normal
 
     @property
     def basin(self) -> Basin:
@@ -112,14 +112,12 @@ def _adapted(
         heights = partial(surrogate, headroom=tuning.TRUST, only=index)
         proposal, free = adapted(region.proposal, heights, (u[own], errors[own]), target.space, rng)
         log_mass = float(special.logsumexp(free.log_weight))
-        normal = region.normal
         if np.isfinite(log_mass):
             weight = special.softmax(free.log_weight)
-            normal = normal.refitted(free.u, weight)
             patchwork = patchwork.reshaped(free.u, weight, (u[own], errors[own] / shares[index]))
         elif len(regions) == 1:
             log_mass = region.log_mass
-        updated.append(Region(proposal, normal, log_mass, patchwork, region.profiles))
+        updated.append(Region(proposal, log_mass, patchwork, region.profiles))
         particles.append(free)
     return updated, particles
 
@@ -207,14 +205,10 @@ def merged(regions: list[Region], sample: Sample) -> list[Region]:
             log_masses = np.array([region.log_mass for region in pair])
             weights = special.softmax(log_masses)
             normal = Mixture.joined([region.normal for region in pair], weights).overall
-            patchwork = pair[0].patchwork
-            if len(patchwork.patches) == 1:
-                patchwork = Patchwork((replace(patchwork.patches[0], normal=normal),))
             regions[heavy] = Region(
                 Guarded(Mixture.joined([region.proposal.whole for region in pair], weights)),
-                normal,
                 float(special.logsumexp(log_masses)),
-                patchwork,
+                replace(pair[0].patchwork, normal=normal),
                 pair[0].profiles + pair[1].profiles,
             )
     return regions

@@ -33,6 +33,7 @@ from marginald_worker.inference.target import Target
 _FIRST_POINTS, _MOST_POINTS = 2**10, 2**18
 # The size of a grid or of slices, which have no error bar to stop by, if none is given.
 _USUAL_POINTS = 2**12
+_NEARLY_ROUND = 0.95
 _USUAL_MOST_NODES = 64
 _POINTS_OUTSIDE = 512
 
@@ -155,4 +156,7 @@ class _Plan:
         """The centre and half-axes, in the unit cube, of the ellipsoid that the box encloses."""
         root = self.search.modes[0].root
         directions, lengths, _ = np.linalg.svd(root / np.linalg.norm(root, axis=1)[:, None])
+        # A sphere's axes point anywhere, and a grid that is turned loses the corners of the box.
+        if lengths.min() > _NEARLY_ROUND:
+            directions, lengths = np.eye(len(lengths)), np.ones(len(lengths))
         return np.full(len(box.lower), 0.5), directions * lengths / 2
