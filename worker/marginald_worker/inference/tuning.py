@@ -111,6 +111,8 @@ GROWTH = 0.25
 """Each stage adds this share of the points so far: less wastes rounds, and more overshoots."""
 SMALLEST_STAGE = 32
 """Keeps 16 workers busy, and gives each fold some points. The first stage is half as big again."""
+LONE_EXCESS = 0.5
+"""Nats by which one fold's prediction may exceed both of the others."""
 POOLED_STAGES = 8
 """Older stages hold a sixth of the points, from poorer proposals. They only train."""
 MARGIN = 1.15

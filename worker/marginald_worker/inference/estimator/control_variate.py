@@ -74,19 +74,23 @@ class ControlVariate:
         """The control's weights are truncated at the root of the sample's size (Ionides 2008)."""
         return float(np.log(len(self.sample)) / 2)
 
+    def heights(self, u: Array) -> Array:
+        """Each fold's control at (n, d) points: (folds, n)."""
+        return _without_spikes(self.surrogate(u, self.headroom))
+
     def masses(self, u: Array, log_volume: Array) -> Array:
         """The control's mass at points that stand for these volumes, over all folds."""
-        heights = self.surrogate(u, self.headroom)
+        heights = self.heights(u)
         return np.asarray(self.coefficient * self.relative(heights + log_volume).mean(axis=0))
 
     def log_density(self, u: Array) -> Array:
         """Of the folds' mean, up to a constant. It is finite, so it can always weight points."""
-        return log_sum(self.surrogate(u, self.headroom)).clip(min=self.sample.log_evidence - 1e4)
+        return log_sum(self.heights(u)).clip(min=self.sample.log_evidence - 1e4)
 
     @cached_property
     def _paid_and_held_out(self) -> tuple[Array, Array]:
         sample = self.sample
-        heights = self.surrogate(sample.u, self.headroom)[sample.fold, np.arange(len(sample))]
+        heights = self.heights(sample.u)[sample.fold, np.arange(len(sample))]
         return self.relative(sample.log_weight), self.relative(heights + sample.log_volume)
 
     @cached_property
@@ -121,6 +125,15 @@ class ControlVariate:
         return np.asarray(np.exp(np.minimum(log_mass - self.sample.log_evidence, _LARGEST_LOG)))
 
 
+def _without_spikes(heights: Array) -> Array:
+    """Between its points, one network may invent mass that would swamp every real residual.
+
+    Only a lone excess is cut. A lone shortfall may be mass that the others know only from the
+    held-out point itself, and must show as an error.
+    """
+    return np.asarray(np.minimum(heights, np.median(heights, axis=0) + tuning.LONE_EXCESS))
+
+
 @dataclass(frozen=True)
 class Check:
     """What a stage shows about the error.
@@ -147,7 +160,8 @@ def checked(control: ControlVariate, particles: Sequence[Particles]) -> Check:
         [each.log_volume[:n] + np.log(len(each.u) / n) for each, n in pairs]
     )
     capped = np.minimum(heights, control.surrogate.owners(u)[1] + control.headroom)
-    believed, masses = (control.relative(each + log_volume) for each in (heights, capped))
+    believed = control.relative(heights + log_volume)
+    masses = control.relative(_without_spikes(capped) + log_volume)
     unchecked = float((believed - masses).min(axis=0).sum())
     unchecked /= 1 + unchecked
     paid_for_free = np.exp(np.minimum(sample.log_volume_at(u) - log_volume, _LARGEST_LOG))

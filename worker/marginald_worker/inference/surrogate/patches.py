@@ -91,7 +91,8 @@ class Patchwork:
             ensemble = patch.ensemble if patch.is_better else self.whole
             parts = [Patch(patch.normal.refitted(u[own], weight[own]), share, ensemble)]
             is_poor = errors.sum() > tuning.POOR_FIT * share
-            if room and is_poor and len(errors) > tuning.POINTS_TO_CUT * u.shape[1]:
+            has_points = len(errors) > tuning.POINTS_TO_CUT * u.shape[1]
+            if room and is_poor and has_points and (patch.is_better or not self.patches):
                 parts = _cut(parts[0], u[own], weight[own] / share)
                 room -= len(parts) - 1
             patches += parts
