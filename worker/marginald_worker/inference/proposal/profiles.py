@@ -5,14 +5,14 @@ cannot show what is missing. Laplace's approximation on each slice can (Tierney 
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from marginald_worker.inference import tuning
 from marginald_worker.inference.problem import Array, Mask
 from marginald_worker.inference.proposal.mixture import Mixture
-from marginald_worker.inference.search.batching import Search, run_together
+from marginald_worker.inference.search.batching import Search, resumed, run_together
 from marginald_worker.inference.search.climb import Mode, StepRule, climb_within
 from marginald_worker.inference.space import LOG_ROOT_2PI
 
@@ -109,10 +109,16 @@ def _top_of_slice(
     point: Array, free: Mask, root: Array, rule: StepRule
 ) -> Search[tuple[Mode, float]]:
     """Its root has only the `free` parameters. Also gives the nats that were climbed."""
-    (height,) = yield point[None]
-    if not np.isfinite(height):
+
+    def climb_from(height: float) -> Search[Mode]:
+        start = Mode(point, height, root)
+        return climb_within(free, start, replace(rule, precision=0.0), True, _MOST_STEPS)
+
+    # The first stencil is the same at any height, so it shares a round with its centre.
+    heights = yield np.vstack([point, next(climb_from(0.0))])
+    if not np.isfinite(height := float(heights[0])):
         return Mode(point, height, root), 0.0
-    top = yield from climb_within(free, Mode(point, height, root), rule, True, _MOST_STEPS)
+    top = yield from resumed(climb_from(height), heights[1:])
     location = point.copy()
     location[free] = top.location
     return Mode(location, top.height, top.root), top.height - height

@@ -1,7 +1,7 @@
 """Run several searches side by side, so that their points travel in one batch."""
 
 from collections.abc import Callable, Generator, Sequence
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import numpy as np
 
@@ -14,6 +14,21 @@ Search = Generator[Array, Array, T]
 
 def run(search: Search[T], evaluate: Callable[[Array], Array]) -> T:
     return run_together([search], evaluate)[0]
+
+
+def resumed(search: Search[T], heights: Array) -> Search[T]:
+    """The rest of a search, given the `heights` of its first round."""
+    next(search)
+    try:
+        while True:
+            heights = yield search.send(heights)
+    except StopIteration as end:
+        return cast(T, end.value)
+
+
+def heights_at(points: Array) -> Search[Array]:
+    """So that plain points can share a round with a search."""
+    return (yield points)
 
 
 def run_together(searches: Sequence[Search[T]], evaluate: Callable[[Array], Array]) -> list[T]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -12,7 +13,7 @@ from marginald_worker.inference.flipped_sign import flipped_sign
 from marginald_worker.inference.problem import Array, Indices
 from marginald_worker.inference.search import probes
 from marginald_worker.inference.search.basins import Basin, basin_of
-from marginald_worker.inference.search.batching import Search, run, run_together
+from marginald_worker.inference.search.batching import Search, heights_at, run, run_together
 from marginald_worker.inference.search.climb import Mode, climb, stacked
 from marginald_worker.inference.search.noise_scales import head_start
 from marginald_worker.inference.search.quadratic import mode_from
@@ -198,16 +199,19 @@ class ModeSearch:
         """Test for concavity once, and look at this mode's images and its surroundings."""
         target, images = self.target, probes.images_of(best.location, self.target.space)
         images = _outside(images, np.zeros(len(images)), basins)[0]
-        looked_at = images
+        looks: list[Search[Any]] = [heights_at(images)]
         if not target.density.problem.searched_before:
-            looked_at = np.vstack([images, probes.shell_around(best, self.rule.longest, self._rng)])
-            if not self._probed:
-                points, heights = (each[:2] for each in self._scouts)
-                drop = self.rule.drop_at(heights.min(initial=best.height))
-                test = probes.is_concave(points, heights, first_scales(target), target.space, drop)
-                self.is_rugged |= not run(test, target)
+            looks.append(heights_at(probes.shell_around(best, self.rule.longest, self._rng)))
+        if not self._probed:
+            points, heights = (each[:2] for each in self._scouts)
+            drop = self.rule.drop_at(heights.min(initial=best.height))
+            looks.append(
+                probes.is_concave(points, heights, first_scales(target), target.space, drop)
+            )
+        found = run_together(looks, target)
+        self.is_rugged |= not (self._probed or found[-1])
         self._probed.append(best)
-        groups = (images, target(looked_at)[: len(images)]), target.seen()
+        groups = (images, found[0]), target.seen()
         points, heights = _distinct([_surprising(*each, best, basins) for each in groups])
         drop = self.rule.drop_at(best.height)
         lines = [

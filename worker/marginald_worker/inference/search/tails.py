@@ -27,13 +27,14 @@ def check_tails(target: Target, mode: Mode) -> None:
     ]
     walks = [_walk(target, mode, axis, sign * (spread / narrowing)[axis]) for axis, sign in sides]
     names = target.density.problem.names
-    for (axis, sign), endless in zip(sides, run_together(walks, target), strict=True):
+    outward = np.where((target.space.bounds == 0) & ~target.space.angles, mode.location, 0.0)
+    *ends, stays_high = run_together([*walks, _stays_high(mode, outward / spread)], target)
+    for (axis, sign), endless in zip(sides, ends, strict=True):
         if endless and not _is_neck(target, mode, axis, sign * (spread / narrowing)[axis]):
             raise JobError("improper_posterior", _describe(target, axis, sign))
-    outward = np.where((target.space.bounds == 0) & ~target.space.angles, mode.location, 0.0)
     if narrowing.max() > _RIDGE:
         involved = narrowing > np.sqrt(_RIDGE)
-    elif outward.any() and _stays_high(target, mode, outward / np.abs(outward / spread).max()):
+    elif stays_high:
         involved = outward != 0  # as in a logistic regression whose classes are separated
     else:
         return
@@ -54,9 +55,12 @@ def _is_neck(target: Target, mode: Mode, axis: int, step: float) -> bool:
     return height > mode.height - _FALLEN - len(aside) and not run(walk, target)
 
 
-def _stays_high(target: Target, mode: Mode, step: Array) -> bool:
-    reach = _FIRST_REACH
-    while target((mode.location + reach * step)[None])[0] > mode.height - 1:
+def _stays_high(mode: Mode, outward: Array) -> Search[bool]:
+    """Whether the height never falls in this direction, which is given in sds."""
+    if not outward.any():
+        return False
+    step, reach = np.linalg.norm(mode.root, axis=1) * outward / np.abs(outward).max(), _FIRST_REACH
+    while (yield (mode.location + reach * step)[None])[0] > mode.height - 1:
         if (reach := reach**2) > _FAR_OUT**2:
             return True
     return False
