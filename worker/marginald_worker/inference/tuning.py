@@ -108,7 +108,8 @@ MOST_TRAINING = 6000
 # The estimator
 
 GROWTH = 0.25
-"""Each stage adds this share of the points so far: less wastes rounds, and more overshoots."""
+"""Each stage adds this share of the points so far. Less wastes rounds. More overshoots, and leaves
+the proposal too few steps in which to creep onto a low shelf."""
 SMALLEST_STAGE = 32
 """Keeps 16 workers busy, and gives each fold some points. The first stage is half as big again."""
 LONE_EXCESS = 0.5

@@ -71,13 +71,8 @@ class _Run:
         diagnostics.check_failures(findings.sampler)
         return estimate_from(findings, self.answer_seed)
 
-    @property
-    def _good_for_now(self) -> float:
-        return max(_GOOD_FOR_NOW, self.problem.tolerance)
-
     def _sample_a_stage(self) -> None:
-        lacking = self.sampler.points_lacking(self._good_for_now, self.search.is_rugged)
-        self.sampler = self.sampler.advanced(self.rng, lacking)
+        self.sampler = self.sampler.advanced(self.rng)
         diagnostics.check_proper(self.sampler, self.search.modes)
         if (error := self._standing_error()) is not None:
             self.history.append((self.search.target.density.evaluations, error))
@@ -91,7 +86,7 @@ class _Run:
         spent, d = self.search.target.density.evaluations, self.problem.dimension
         if self.sampler.check is None:
             return False
-        if self._error() <= self._good_for_now:
+        if self._error() <= max(_GOOD_FOR_NOW, self.problem.tolerance):
             return True
         has_had_its_share = 2 * self.sampler.evaluations >= spent
         if self.search.has_probed:

@@ -19,7 +19,6 @@ from marginald_worker.inference.adaptive.regions import (
 )
 from marginald_worker.inference.estimator.control_variate import Check
 from marginald_worker.inference.estimator.importance_sample import Sample, drawn
-from marginald_worker.inference.problem import Array, Indices
 from marginald_worker.inference.search.basins import Basin
 from marginald_worker.inference.search.climb import Mode
 from marginald_worker.inference.target import Target
@@ -66,9 +65,9 @@ class Sampler:
             return Sampler(self.target, tuple(regions), evaluations=self.evaluations)
         return replace(self, regions=tuple(regions), check=None)
 
-    def advanced(self, rng: np.random.Generator, least: float = 0) -> "Sampler":
-        """After one more stage, of at `least` so many points."""
-        stage = drawn(proposal_of(self.regions), self._stage_size(least), self.target, rng)
+    def advanced(self, rng: np.random.Generator) -> "Sampler":
+        """After one more stage."""
+        stage = drawn(proposal_of(self.regions), self._stage_size(), self.target, rng)
         sample, evaluations = self.sample.extended(stage), self.evaluations + len(stage.u)
         if not np.isfinite(sample.height).any():
             regions = tuple(region.shrunk() for region in self.regions)
@@ -94,30 +93,17 @@ class Sampler:
     def least_error(self, rugged: bool) -> float:
         """What the points may have missed, however well they agree with the surrogate."""
         assert self.check is not None, "there is a stage to judge"
-        needed, counts = self._needed_and_drawn(rugged)
-        unseen = float((needed / counts.clip(min=needed.sum())).max())
-        return min(1.0, max(unseen, self.errors[-2:][0] / tuning.FASTEST_FALL))
-
-    def points_lacking(self, error: float, rugged: bool) -> float:
-        """For this bound, if the surrogate is good enough and only their number falls short."""
-        if self.check is None or self.errors[-1] > error:
-            return 0
-        needed, counts = self._needed_and_drawn(rugged)
-        return float(((needed / error + 1 - counts) / proposal_of(self.regions).shares).max())
-
-    def _needed_and_drawn(self, rugged: bool) -> tuple[Array, Indices]:
-        """Each region's points: those that a bound of 1 would need, and those in the sample."""
         owner = proposal_of(self.regions).log_regions(self.sample.u).argmax(axis=0)
+        counts = np.bincount(owner, minlength=len(self.regions))
         shares = special.softmax([region.log_mass for region in self.regions])
         least = tuning.LEAST_POINTS_IF_RUGGED if rugged else tuning.LEAST_POINTS
-        return least * shares, np.bincount(owner, minlength=len(self.regions))
+        unseen = least * float((shares / counts.clip(min=least)).max())
+        return min(1.0, max(unseen, self.errors[-2:][0] / tuning.FASTEST_FALL))
 
-    def _stage_size(self, least: float) -> int:
+    def _stage_size(self) -> int:
+        """It does not depend on the tolerance, so a refined job asks for the same points again."""
         wanted = max(
-            least,
-            tuning.SMALLEST_STAGE,
-            3 * self.target.dimension,
-            tuning.GROWTH * self.sample.total,
+            tuning.SMALLEST_STAGE, 3 * self.target.dimension, tuning.GROWTH * self.sample.total
         )
         if not self.sample.total:
             wanted = max(wanted, 1.5 * tuning.SMALLEST_STAGE)
