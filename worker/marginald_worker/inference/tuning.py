@@ -55,6 +55,9 @@ TEMPERED_SHARE, DOUBT_SHARE, RESIDUAL_SHARE = 0.35, 0.45, 0.25
 its folds disagree, and the paid points that it mispredicted."""
 TEMPERING = 3.0
 """The temperature is 1 + this / sqrt(d), which reaches about two sds of log density deeper."""
+FEW_PARAMETERS = 10
+"""With more, the tempering and the networks' scales are held ever tighter, since each acts on all
+the parameters at once. Paid slices wait for more points too, since heights are noisier."""
 TRUST = 6.0
 """Nats above the last proposal to which the surrogate is believed, so that it cannot lead the
 points far from all data in one stage."""

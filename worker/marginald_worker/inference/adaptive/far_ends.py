@@ -55,7 +55,9 @@ def with_far_ends(
     """The regions with the slices that they lacked, and the check with what those may hide."""
     sample, surrogate = check.control.sample, check.control.surrogate
     is_due = sample.rounds % tuning.PROFILE_EVERY == 0 and check.error < tuning.SETTLED
-    may_pay = sample.total > tuning.PAID_PROFILE_FROM
+    may_pay = sample.total > tuning.PAID_PROFILE_FROM * max(
+        1, target.dimension / tuning.FEW_PARAMETERS
+    )
     may_pay &= is_due or check.error < tuning.PAID_PROFILE_BELOW
     updated, missing = list(regions), 0.0
     shares = special.softmax([region.log_mass for region in regions])
@@ -101,11 +103,14 @@ def _ends(points: Particles, share: float, core: Mixture) -> Iterator[_End]:
             yield _End(axis, sign, rows, _level(points, weight, rows))
 
 
-def _level(points: Particles, weight: Array, rows: Indices) -> float:
+def _level(points: Particles, weight: Array, rows: Indices, errors: float = 0) -> float:
+    """The mean height of these rows above that of all, less so many standard `errors`."""
     if not weight[rows].any():
         return np.inf
     height = np.median(points.heights, axis=0).clip(min=-1e300)
-    return float(np.average(height[rows], weights=weight[rows]) - weight @ height)
+    share = weight[rows] / weight[rows].sum()
+    mean = share @ height[rows]
+    return float(mean - weight @ height - errors * np.linalg.norm(share * (height[rows] - mean)))
 
 
 def _highest(ends: Iterator[_End], effort: int, dimension: int) -> list[_End]:
@@ -154,7 +159,7 @@ def _with_open_tails_followed(
         beyond = np.flatnonzero(outward > end.sign * edge[end.axis])
         is_high = (
             end.level > -tuning.OPEN_TAIL
-            and _level(free, weight, beyond) > -tuning.OPEN_TAIL_CONFIRMED
+            and _level(free, weight, beyond, 2) > -tuning.OPEN_TAIL_CONFIRMED
         )
         inner, outer = np.diff(
             np.quantile(outward, _TAIL_LEVELS, weights=weight, method="inverted_cdf")

@@ -8,7 +8,7 @@ from scipy import special
 
 from marginald_worker.inference import tuning
 from marginald_worker.inference.problem import Array, Indices
-from marginald_worker.inference.proposal.defensive import Guarded, landed
+from marginald_worker.inference.proposal.defensive import Guarded, landed, temperature
 from marginald_worker.inference.sequence import MOST_POINTS, shifted_lattice
 from marginald_worker.inference.space import Space
 
@@ -97,8 +97,7 @@ def _wanted(particles: Particles, space: Space) -> Array:
     height, posterior = log_weight - particles.log_volume, special.softmax(log_weight)
     # Between two bounds, it is the density on the natural scale that is flattened.
     flat = -(u[:, space.bounds == 2] ** 2).sum(axis=1) / 2
-    temperature = 1 + tuning.TEMPERING / np.sqrt(u.shape[1])
-    tempered = (height - flat) / temperature + flat + particles.log_volume
+    tempered = (height - flat) / temperature(u.shape[1]) + flat + particles.log_volume
     # A heavy tail, tempered, would have no end.
     floor = (
         np.quantile(height, 0.01, weights=posterior, method="inverted_cdf") - 2 * tuning.SOFT_DEPTH

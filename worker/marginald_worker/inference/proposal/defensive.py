@@ -40,7 +40,7 @@ class Guarded:
             np.full(len(directions), tuning.AXIS_SHARE / len(directions)),
         ]
         part, z, k = _pick(shares, unit[:, 0])[0], special.ndtri(unit[:, 1:]), len(core)
-        z[(part >= k) & (part < 2 * k)] *= np.sqrt(self._wide_variance)
+        z[(part >= k) & (part < 2 * k)] *= np.sqrt(temperature(core.dimension))
         stretched = part >= 2 * k
         along = directions[part[stretched] - 2 * k]
         z[stretched] += (tuning.AXIS_STRETCH - 1) * along * np.vecdot(z[stretched], along)[:, None]
@@ -55,7 +55,7 @@ class Guarded:
         return np.asarray(z)
 
     def log_density(self, u: Array) -> Array:
-        core, overall, variance = self.whole, self.core.overall, self._wide_variance
+        core, overall, variance = self.whole, self.core.overall, temperature(u.shape[1])
         halves, peaks = core.squared_distances(u) / 2, core.log_peaks[:, None]
         z = overall.whitenings[0] @ separation(u, overall.means[0], core.angles).T
         gains = (self._directions @ z) ** 2 * ((1 - tuning.AXIS_STRETCH**-2) / 2)
@@ -67,10 +67,6 @@ class Guarded:
             stretched + np.log(tuning.AXIS_SHARE / tuning.AXIS_STRETCH / len(gains)),
         ]
         return log_sum(np.array(parts))
-
-    @property
-    def _wide_variance(self) -> float:
-        return float(1 + tuning.TEMPERING / np.sqrt(self.core.dimension))
 
     @cached_property
     def _directions(self) -> Array:
@@ -105,6 +101,11 @@ class Proposal:
 
     def log_density(self, u: Array) -> Array:
         return log_sum(self.log_regions(u))
+
+
+def temperature(d: int) -> float:
+    """The factor by which a variance is widened, so that points reach into the tails."""
+    return float(1 + tuning.TEMPERING / np.sqrt(d * max(1, d / tuning.FEW_PARAMETERS)))
 
 
 def landed(u: Array) -> Mask:

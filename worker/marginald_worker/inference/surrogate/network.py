@@ -74,9 +74,8 @@ class Network:
         """For each layer: a factor for each input and for each output, whose product is the sd."""
         (m, units), d = self.hidden.shape, self.output.shape[1] // 2 - 1
         of_features = np.sqrt(np.r_[_CONSTANT_VARIANCE, np.ones(m + units - 1)])
-        of_outputs = np.repeat(
-            [tuning.RESIDUAL_SD, tuning.LOG_SCALE_SD, tuning.OFFSET_SD], [d, d + 1, 1]
-        )
+        of_scales = tuning.LOG_SCALE_SD * min(1, tuning.FEW_PARAMETERS / d) ** 1.5
+        of_outputs = np.repeat([tuning.RESIDUAL_SD, of_scales, tuning.OFFSET_SD], [d, d + 1, 1])
         of_units = np.full(units, tuning.HIDDEN_SD / np.sqrt(m))
         return [(np.ones(m), of_units), (of_features, of_outputs)]
 
