@@ -16,13 +16,17 @@ _LOG_ROOT_2PI = 0.5 * np.log(2 * np.pi)
 
 @dataclass(frozen=True)
 class Prior:
-    """`log_density` and `quantile` take their variable, then the values of `arguments`."""
+    """`log_density` and `quantile` take their variable, then the values of `arguments`.
+
+    `declared` is the same prior as a request gives it, for those that have a plain width.
+    """
 
     log_density: Callable[..., Array]
     quantile: Callable[..., Array]
     arguments: tuple[Argument, ...]
     lower: float = -np.inf
     upper: float = np.inf
+    declared: dict[str, Argument] | None = None
 
 
 def log_normal_density(x: Array, mean: Array | float, sd: Array | float) -> Array:
@@ -30,7 +34,13 @@ def log_normal_density(x: Array, mean: Array | float, sd: Array | float) -> Arra
 
 
 def normal(mean: Argument, sd: Argument) -> Prior:
-    return Prior(log_normal_density, lambda u, mean, sd: mean + sd * special.ndtri(u), (mean, sd))
+    is_hierarchical = isinstance(mean, str) or isinstance(sd, str)
+    return Prior(
+        log_normal_density,
+        lambda u, mean, sd: mean + sd * special.ndtri(u),
+        (mean, sd),
+        declared=None if is_hierarchical else {"family": "normal", "mean": mean, "sd": sd},
+    )
 
 
 def half_normal(scale: float) -> Prior:
@@ -39,6 +49,7 @@ def half_normal(scale: float) -> Prior:
         lambda u: scale * np.sqrt(2) * special.erfinv(u),
         (),
         lower=0,
+        declared={"family": "normal", "mean": 0, "sd": scale},
     )
 
 
@@ -48,6 +59,7 @@ def lognormal(median: float, log_sd: float) -> Prior:
         lambda u: median * np.exp(log_sd * special.ndtri(u)),
         (),
         lower=0,
+        declared={"family": "lognormal", "meanlog": float(np.log(median)), "sdlog": log_sd},
     )
 
 

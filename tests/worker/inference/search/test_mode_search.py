@@ -80,3 +80,19 @@ def test_no_absurd_rate_is_asked_for(seed):
 
     search = searched(decay, [POSITIVE] * 2, seed)
     assert search.target.space.natural(search.modes[0].location) == pytest.approx([30, 0.4], 0.02)
+
+
+@pytest.mark.parametrize("power", [1, 2, -2], ids=["sd", "variance", "precision"])
+def test_a_noise_scale_that_starts_far_off_is_fitted_in_few_rounds(power):
+    asked = []
+
+    def log_density(a, b, scale):
+        asked.append(scale)
+        return regression(a, b, scale ** (1 / power))
+
+    target = Target(Density(problem(log_density, [FREE, FREE, POSITIVE], initial=[3e4, 50, 1])))
+    search = ModeSearch(target, np.random.default_rng(1))
+    search.find_first()
+    found = target.space.natural(search.modes[0].location)[2] ** (1 / power)
+    assert found == pytest.approx(900 / np.sqrt(2), rel=0.25)
+    assert len(asked) <= 22
