@@ -20,8 +20,11 @@ _EMPTY = 5e-4
 def log_sum(terms: Array) -> Array:
     """The log of the sum of the exponentials along the first axis; quicker than scipy's."""
     top = terms.max(axis=0).clip(min=-1e300)
-    # Exponentials that underflow are many times slower.
-    return np.asarray(top + np.log(np.exp(np.maximum(terms - top, -60)).sum(axis=0)))
+    # Exponentials are many times slower if they underflow, or in double precision.
+    with np.errstate(over="ignore"):
+        gaps = np.subtract(terms, top, out=np.empty(terms.shape, np.float32))
+    np.maximum(gaps, -60, out=gaps)
+    return np.asarray(top + np.log(np.exp(gaps, out=gaps).sum(axis=0)))
 
 
 def inverse_root(root: Array) -> Array:
