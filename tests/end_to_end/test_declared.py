@@ -37,6 +37,32 @@ def test_a_prior_gives_a_normalised_evidence_and_another_costs_less(service):
     assert callback.evaluations - paid < paid
 
 
+def test_a_weak_prior_is_doubled_for_one_new_point_and_one_check(service):
+    with Callback(likelihood) as callback:
+        job_id = service.submit(callback.request(parameters=with_prior(5)))
+        service.result(job_id)
+        paid = callback.evaluations
+        wider_id = service.refine(job_id, parameters=with_prior(10))
+        check_conjugate(service.result(wider_id), 10)
+        assert callback.evaluations - paid <= 2
+        finer = service.result(service.refine(wider_id, tolerance=0.003))
+        assert worst_error(finer, {"mu": stats.norm(300 / 101, 10 / 101**0.5)}) < 0.003
+        assert service.http.get(f"/v1/jobs/{wider_id}/report").status_code == 200
+        callback.function = lambda points: 2 * likelihood(points)
+        changed = service.ended(service.refine(job_id, parameters=with_prior(10)))
+    assert changed["error"]["code"] == "model_changed"
+
+
+def test_a_prior_that_shaped_the_posterior_gets_a_new_sample(service):
+    """The data rule out only negative values, so the right tail is the prior's."""
+    with Callback(lambda points: stats.norm.logcdf(points[:, 0])) as callback:
+        job_id = service.submit(callback.request(parameters=with_prior(2)))
+        service.result(job_id)
+        wider = service.result(service.refine(job_id, parameters=with_prior(4)))
+    assert (wider["converged"], wider["evaluations"] > 100) == (True, True)
+    assert worst_error(wider, {"mu": stats.skewnorm(4, scale=4)}) < 0.01
+
+
 def test_a_vague_gamma_prior_leads_to_no_absurd_point(service):
     parameters = [{"name": "rate", "prior": {"family": "gamma", "shape": 0.001, "rate": 0.001}}]
     with Callback(lambda points: 5 * np.log(points[:, 0]) - 2 * points[:, 0]) as callback:

@@ -249,3 +249,6 @@ def _with_guess(parameter: Parameter, guess: float | None, field: str) -> Parame
     if parameter.initial is None and guess is not None and lower < guess < upper:
         return parameter.model_copy(update={"initial": guess})
     return parameter
+
+
+PARAMETER_LIST = TypeAdapter(list[Parameter])

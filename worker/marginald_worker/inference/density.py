@@ -41,7 +41,7 @@ class Density:
 
     def __call__(self, points: Array) -> Values:
         """Evaluate (n, d) points, n > 0. Each log density comes back finite or minus infinity."""
-        points = np.clip(points, *self._inside)
+        points = self.clipped(points)
         if len(points) > self.remaining:
             raise BudgetSpentError("max_evaluations")
         values = self.problem.evaluate(points)
@@ -49,11 +49,14 @@ class Density:
         self._check(points, values.log_density)
         return replace(values, log_density=self.adopt(points, values.log_density))
 
+    def clipped(self, points: Array) -> Array:
+        return np.asarray(np.clip(points, *self._inside))
+
     def failed(self, points: Array) -> Mask:
         """Which of these (n, d) points the model failed at, where that was taken as no density."""
         failures = self.problem.failed_points()
         known = set() if failures is None else {row.tobytes() for row in failures}
-        return np.array([row.tobytes() in known for row in np.clip(points, *self._inside)], bool)
+        return np.array([row.tobytes() in known for row in self.clipped(points)], bool)
 
     def adopt(self, points: Array, log_density: Array) -> Array:
         """Take note of (n, d) points and their values. Returns the values, finite or -inf."""

@@ -128,6 +128,8 @@ class Problem:
     """
     searched_before: bool = False
     """Whether those points hold a finished search for modes, over these bounds or wider ones."""
+    former: "Former | None" = None
+    """The job that made that search, if only its priors differ."""
     failed_points: Callable[[], Array | None] = lambda: None
     """Where the model has failed so far, (n, d). `evaluate` gave these zero density, and a
     method raises `FailureInMassError` if that may be wrong."""
@@ -139,3 +141,14 @@ class Problem:
     @property
     def dimension(self) -> int:
         return len(self.names)
+
+
+@dataclass(frozen=True)
+class Former:
+    """An earlier job's problem, which raises `BudgetSpentError` for any point that is not stored.
+
+    `gain` gives the log of the new prior over that job's, at (n, d) points.
+    """
+
+    problem: Problem
+    gain: Callable[[Array], Array]

@@ -1,5 +1,7 @@
 """The log density in the mapped space, with a record of every point that was paid for."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from marginald_worker.inference.density import Density
@@ -63,6 +65,18 @@ class Target:
     def log_densities(self) -> Array:
         """The model's own values at the points of `seen`."""
         return np.concatenate(self._log_densities)
+
+    def move_to(self, density: Density, gain: Callable[[Array], Array]) -> None:
+        """Go on with a density that is higher by `gain`, at (n, d) natural points."""
+        points, values = (
+            self.density.clipped(self.space.natural(self.seen()[0])),
+            self.log_densities(),
+        )
+        values[np.isin(values, self._stand_ins)] = -np.inf
+        alive = np.isfinite(values)
+        values[alive] += gain(points[alive])
+        self.density, self._log_densities = density, [density.adopt(points, values)]
+        self._take_earlier()
 
     def _take_earlier(self) -> None:
         if (earlier := self.density.problem.take_earlier()) is None:

@@ -128,6 +128,9 @@ LEAST_POINTS, LEAST_POINTS_IF_RUGGED = 1.0, 4.0
 mass. Shelves and side peaks are common on rugged ground, where the search costs more anyway."""
 SETTLED = 0.15
 """With a bound below this, the regions have found their mass and the surrogate is believed."""
+SLIGHT_GAIN = 2.0
+"""Nats. If a new prior lifts some point by more than this above the rest, the old sample may have
+too little there, and a new one is drawn."""
 MOST_FORECAST = 10.0
 """An early bound overstates the work that is left, so no more than this factor is foretold."""
 FREE_SHARE = 0.3

@@ -33,7 +33,7 @@ class Journal:
         self._like: Values | None = None
         self._length = self._rows = self._bytes = self.failed_points = 0
         state = attempt.journal_state()
-        stored = self._read(state)
+        stored, self.given_as_data = self._read(state), state.given_as_data
         self.earlier = self._indexed(stored)
         self._recalls = [(0, self.earlier)]  # each with the number of its first row
         # The rows before this one are data for the method, unless it has asked for them.

@@ -1,4 +1,4 @@
-"""A job's log posterior, as a method sees it: of the free parameters, and with their priors."""
+"""A job's log posterior, answered from its journal or else by the model."""
 
 from dataclasses import replace
 
@@ -6,8 +6,17 @@ import numpy as np
 
 from marginald_worker.contract.outcome import Outcome
 from marginald_worker.contract.request import JobRequest
-from marginald_worker.inference.problem import Array, BudgetSpentError, Problem, Progress, Values
+from marginald_worker.inference.problem import (
+    Array,
+    BudgetSpentError,
+    Former,
+    Problem,
+    Progress,
+    Values,
+)
 from marginald_worker.running.failures import Failures
+from marginald_worker.running.former_prior import former_of
+from marginald_worker.running.free_parameters import FreeParameters
 from marginald_worker.running.journal import Journal, joined
 from marginald_worker.running.model_check import offset_of, within
 from marginald_worker.running.suppliers import Supplier
@@ -26,10 +35,7 @@ class Posterior:
     ) -> None:
         self._request, self._journal, self._supplier, self._turn = request, journal, supplier, turn
         self._parameters = request.parameters or []
-        self._is_free = np.array([not p.fixed for p in self._parameters])
-        self._template = np.array([p.lower if p.fixed else 0.0 for p in self._parameters])
-        self._free = [p for p in self._parameters if not p.fixed]
-        self._priors = {j: used for j, p in enumerate(self._free) if (used := p.bounded_prior())}
+        self.free = FreeParameters(self._parameters)
         has_answered = bool(journal.earlier.values.answered.any())
         self.failures = Failures(request.on_error, self._parameters, has_answered)
         self._brought: list[tuple[Array, Array]] = []
@@ -39,9 +45,9 @@ class Posterior:
         """Check a request's earlier evaluations, (n, d + 1), and hold them for the method."""
         points = earlier[:, :-1].copy()
         # A file may have rounded a fixed value.
-        on_fixed = ~self._is_free & np.isclose(points, self._template, rtol=1e-5, atol=0)
+        on_fixed = ~self.free.is_free & np.isclose(points, self.free.template, rtol=1e-5, atol=0)
         points, log_density = self._usable(
-            np.where(on_fixed, self._template, points), earlier[:, -1]
+            np.where(on_fixed, self.free.template, points), earlier[:, -1]
         )
 
         def ask(some: Array) -> Array:
@@ -56,36 +62,28 @@ class Posterior:
         self._stored_besides += self.asked
 
     def problem(self) -> Problem:
-        lower, upper = np.array([p.bounds for p in self._free]).T
-        return Problem(
-            names=tuple(p.name for p in self._free),
-            lower=lower,
-            upper=upper,
-            initial=np.array([p.initial for p in self._free], dtype=float),
-            evaluate=self._evaluate,
-            tolerance=self._request.tolerance,
-            max_evaluations=(self._request.max_evaluations or 0) - self.asked,
+        budget = (self._request.max_evaluations or 0) - self.asked
+        return replace(
+            self.free.problem(self._evaluate, self._request.tolerance, budget),
             report=self._report,
-            periodic=tuple(j for j, p in enumerate(self._free) if p.periodic),
-            prior_quantiles={
-                j: each.quantiles for j, each in self._priors.items() if each.gives_a_scale
-            },
             take_earlier=self._take_earlier,
             searched_before=self._turn.attempt.claim.searched_before,
+            former=self._former(),
             failed_points=self._failed_points,
             checkpoint=self._turn.stop_if_asked,
         )
 
-    def with_fixed(self, free_points: Array) -> Array:
-        points = np.tile(self._template, (len(free_points), 1))
-        points[:, self._is_free] = free_points
-        return points
+    def _former(self) -> Former | None:
+        if not (searched := self._turn.attempt.claim.searched):
+            return None
+        stored = self._journal.trusted(self._journal.given_as_data)
+        return former_of(searched, self.free, stored, self._request.tolerance, self._turn)
 
     def _evaluate(self, free_points: Array) -> Values:
-        outcome = self._round(self.with_fixed(free_points))
+        outcome = self._round(self.free.with_fixed(free_points))
         log_density = np.where(outcome.answered, outcome.log_density, -np.inf)
         values = Values.join([outcome])
-        return replace(values, log_density=self._with_priors(free_points, log_density))
+        return replace(values, log_density=self.free.with_priors(free_points, log_density))
 
     def _round(self, points: Array) -> Outcome:
         answered, missing = self.failures.recall(points)
@@ -116,8 +114,10 @@ class Posterior:
             return None
         points, log_density = self._usable(*map(np.concatenate, zip(*parts, strict=True)))
         self.reused += len(points)
-        free_points = points[:, self._is_free]
-        return (free_points, self._with_priors(free_points, log_density)) if len(points) else None
+        free_points = points[:, self.free.is_free]
+        return (
+            (free_points, self.free.with_priors(free_points, log_density)) if len(points) else None
+        )
 
     def _usable(self, points: Array, log_density: Array) -> tuple[Array, Array]:
         """The distinct points inside the bounds that have a value, sorted.
@@ -128,13 +128,8 @@ class Posterior:
         rows = rows[np.unique(points[rows], axis=0, return_index=True)[1]]
         return points[rows], log_density[rows]
 
-    def _with_priors(self, free_points: Array, log_density: Array) -> Array:
-        log_prior = sum(each.log_density(free_points[:, j]) for j, each in self._priors.items())
-        with np.errstate(invalid="ignore"):
-            return np.where(np.isfinite(log_density), log_density + log_prior, log_density)
-
     def _failed_points(self) -> Array | None:
-        points = self.failures.points[:, self._is_free]
+        points = self.failures.points[:, self.free.is_free]
         return points if len(points) and self._request.on_error == "auto" else None
 
     def _report(self, progress: Progress) -> None:

@@ -143,7 +143,7 @@ def _solve(
             return box.solve(problem, request.method.options(), rng)
         return adaptive.solve(problem, request.method.options(), rng)
     except FailureInMassError as error:
-        raise failures.in_mass(posterior.with_fixed(error.point[None])[0]) from None
+        raise failures.in_mass(posterior.free.with_fixed(error.point[None])[0]) from None
     except BudgetSpentError as error:
         raise JobError(
             "budget_too_small",

@@ -8,10 +8,9 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from pydantic import TypeAdapter
 
 from marginald_worker.contract.job import Delivery, Job
-from marginald_worker.contract.parameters import Parameter
+from marginald_worker.contract.parameters import PARAMETER_LIST, Parameter
 from marginald_worker.contract.request import JobRequest, ModelRequest
 from marginald_worker.contract.result import Summary
 from marginald_worker.inference.estimate import Table
@@ -21,7 +20,6 @@ from marginald_worker.store.connection import AsyncConnection
 from marginald_worker.store.script import NEWS_FOR_CLIENTS, Argument, milliseconds
 
 _FIELDS_AT_ONCE = 500
-_PARAMETERS = TypeAdapter(list[Parameter])
 
 
 @dataclass(frozen=True)
@@ -93,7 +91,7 @@ class Front:
             "request": request.model_copy(update={"earlier_evaluations": None}).stored(),
             "parameters": json.dumps(names),
             "new_parameters": int(submission.new_parameters) or None,
-            "searched": submission.searched and _PARAMETERS.dump_json(submission.searched),
+            "searched": submission.searched and PARAMETER_LIST.dump_json(submission.searched),
             "source": "model" if submission.model else "pull" if request.pull else "callback",
             "model": submission.model,
             "seed": request.seed,
@@ -114,7 +112,7 @@ class Front:
     async def searched(self, job_id: str, owner: str) -> list[Parameter] | None:
         """As in the job's `Submission`."""
         (stored,) = await self._call("fields", job_id, owner, "searched")
-        return _PARAMETERS.validate_json(stored) if stored else None
+        return PARAMETER_LIST.validate_json(stored) if stored else None
 
     async def jobs(
         self, owner: str, before: int | None, limit: int

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from marginald_worker.contract.job import Delivery, Job
+from marginald_worker.contract.parameters import PARAMETER_LIST, Parameter
 from marginald_worker.store.connection import Connection
 from marginald_worker.store.script import NEWS_FOR_WORKERS, Argument, milliseconds
 
@@ -15,7 +16,7 @@ class Claim:
     """`attempt` counts the job's starts, and `lost` the workers lost in a row with no progress.
 
     The store takes a worker's calls only while its `fence` is the job's newest.
-    `searched_before` says that a job which this one refines has sought the modes for it.
+    `searched` is the parameters under which a job that this one refines sought the modes for it.
     """
 
     job_id: str
@@ -24,7 +25,11 @@ class Claim:
     lost: int
     seconds_run: float
     request: bytes
-    searched_before: bool
+    searched: list[Parameter] | None
+
+    @property
+    def searched_before(self) -> bool:
+        return self.searched is not None
 
 
 @dataclass(frozen=True)
@@ -50,7 +55,8 @@ class Queue:
         if not (found := self.call("claim", self._lease, int(take_over))):
             return None
         job_id, fence, attempt, lost, run, request, searched = found
-        return Claim(job_id.decode(), fence, attempt, lost, run / 1000, request, bool(searched))
+        parameters = PARAMETER_LIST.validate_json(searched) if searched else None
+        return Claim(job_id.decode(), fence, attempt, lost, run / 1000, request, parameters)
 
     def beat(self, claims: Sequence[Claim]) -> tuple[list[bool], bool]:
         """Renew the leases. Tells whether each still holds, and whether other jobs wait."""

@@ -1,7 +1,10 @@
 """The adaptive method: one loop that samples the known modes and searches for others."""
 
+from contextlib import suppress
+from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import Self
 
 import numpy as np
 
@@ -9,10 +12,11 @@ from marginald_worker.inference import notices, tuning
 from marginald_worker.inference.adaptive import diagnostics
 from marginald_worker.inference.adaptive.adaptive_options import AdaptiveOptions
 from marginald_worker.inference.adaptive.findings import Findings, estimate_from
+from marginald_worker.inference.adaptive.reweighting import is_slight, reweighted
 from marginald_worker.inference.adaptive.sampler import Sampler
 from marginald_worker.inference.density import Density
 from marginald_worker.inference.estimate import Estimate
-from marginald_worker.inference.problem import BudgetSpentError, Problem, Progress
+from marginald_worker.inference.problem import Array, BudgetSpentError, Problem, Progress, Values
 from marginald_worker.inference.search.mode_search import ModeSearch
 from marginald_worker.inference.target import Target
 
@@ -24,18 +28,54 @@ _GOOD_FOR_NOW = 0.01
 
 
 def solve(problem: Problem, options: AdaptiveOptions, rng: np.random.Generator) -> Estimate:
-    for_search, for_points = rng.spawn(2)
-    target = Target(Density(problem))
-    search = ModeSearch(target, for_search, options.starts or 0, options.one_mode)
-    run = _Run(problem, search, Sampler(target), for_points, int(rng.integers(2**32)))
+    run = _carried_over(problem, options, deepcopy(rng)) or _Run.of(problem, options, rng)
     try:
         return run.to_tolerance()
     except BudgetSpentError as spent:
-        if not search.modes:
+        if not run.search.modes:
             raise
         estimate = run.estimate()
         warning = notices.budget_spent(spent.budget, estimate.cdf_error, problem)
         return replace(estimate, warnings=(warning, *estimate.warnings))
+
+
+def _carried_over(
+    problem: Problem, options: AdaptiveOptions, rng: np.random.Generator
+) -> "_Run | None":
+    """The former job's run, retraced for free and moved to this prior; None if that cannot be."""
+    if (former := problem.former) is None:
+        return None
+    retraced: set[bytes] = set()
+
+    def recall(points: Array) -> Values:
+        values = former.problem.evaluate(points)
+        retraced.update(point.tobytes() for point in points)
+        return values
+
+    def take_the_others() -> tuple[Array, Array] | None:
+        """A second copy of a point would train the very network that the first is to check."""
+        if (earlier := problem.take_earlier()) is None:
+            return None
+        rows = np.array([point.tobytes() not in retraced for point in earlier[0]])
+        return (earlier[0][rows], earlier[1][rows]) if rows.any() else None
+
+    run = _Run.of(replace(former.problem, evaluate=recall), options, rng)
+    problem.report(Progress("locating"))
+    with suppress(BudgetSpentError):
+        while True:
+            run.step()
+    sampler, search, target = run.sampler, run.search, run.search.target
+
+    def gain(u: Array) -> Array:
+        return former.gain(target.density.clipped(target.space.natural(u)))
+
+    if not (sampler.check and search.is_complete(sampler.basins) and is_slight(gain, sampler)):
+        return None
+    target.move_to(Density(replace(problem, take_earlier=take_the_others)), former.gain)
+    search.is_closed = True
+    # A new point, since a changed model is only noticed when it is asked for something.
+    target(sampler.regions[0].normal.means)
+    return replace(run, problem=problem, sampler=reweighted(gain, sampler, run.rng), history=[])
 
 
 @dataclass
@@ -49,21 +89,31 @@ class _Run:
     answer_seed: int
     history: list[tuple[int, float]] = field(default_factory=list)
 
+    @classmethod
+    def of(cls, problem: Problem, options: AdaptiveOptions, rng: np.random.Generator) -> Self:
+        for_search, for_points = rng.spawn(2)
+        target = Target(Density(problem))
+        search = ModeSearch(target, for_search, options.starts or 0, options.one_mode)
+        return cls(problem, search, Sampler(target), for_points, int(rng.integers(2**32)))
+
     def to_tolerance(self) -> Estimate:
+        while not (estimate := self._finished()):
+            self.step()
+        return estimate
+
+    def step(self) -> None:
+        """Climb to a first mode, or search for others, or sample a stage."""
         problem, search = self.problem, self.search
-        problem.report(Progress("locating"))
-        search.find_first()
-        self.sampler = self.sampler.covering(search.modes, self.rng)
-        while True:
-            is_over = search.is_over(self.sampler.basins)
-            if is_over and self._is_nearly_done() and (estimate := self._finished()):
-                return estimate
-            if not is_over and self._is_time_to_search():
-                problem.report(Progress("locating", None, self._expected_evaluations()))
-                new = search.look_further(self.sampler.settled_basins)
-                self.sampler = self.sampler.covering(new, self.rng)
-            else:
-                self._sample_a_stage()
+        if not search.modes:
+            problem.report(Progress("locating"))
+            search.find_first()
+            self.sampler = self.sampler.covering(search.modes, self.rng)
+        elif not search.is_over(self.sampler.basins) and self._is_time_to_search():
+            problem.report(Progress("locating", None, self._expected_evaluations()))
+            new = search.look_further(self.sampler.settled_basins)
+            self.sampler = self.sampler.covering(new, self.rng)
+        else:
+            self._sample_a_stage()
 
     def estimate(self) -> Estimate:
         findings = self._findings()
@@ -97,10 +147,16 @@ class _Run:
 
     def _is_nearly_done(self) -> bool:
         tolerance, sampler = self.problem.tolerance, self.sampler
-        met = self._error() <= tolerance and sampler.errors[-1] <= _NEARLY * tolerance
+        met = (
+            sampler.check is not None
+            and self._error() <= tolerance
+            and sampler.errors[-1] <= _NEARLY * tolerance
+        )
         return met and not diagnostics.uneven_weights(sampler.sample)
 
     def _finished(self) -> Estimate | None:
+        if not (self._is_nearly_done() and self.search.is_over(self.sampler.basins)):
+            return None
         estimate = self.estimate()
         return estimate if (estimate.cdf_error or 0) <= self.problem.tolerance else None
 

@@ -72,6 +72,10 @@ class Sampler:
         if not np.isfinite(sample.height).any():
             regions = tuple(region.shrunk() for region in self.regions)
             return Sampler(self.target, regions, evaluations=evaluations)
+        return replace(self, evaluations=evaluations).learning_from(sample, rng)
+
+    def learning_from(self, sample: Sample, rng: np.random.Generator) -> "Sampler":
+        """With the surrogate refitted and checked, and the proposal adapted."""
         learning = learned(self.regions, sample, self.target, rng)
         adapted, check = with_far_ends(*learning, self.target, rng)
         adapted = merged(significant(adapted), sample)
@@ -82,9 +86,8 @@ class Sampler:
             if sample.has_quantities
             else check.error
         )
-        return Sampler(
-            self.target, tuple(adapted), sample, check, (*self.errors, error), evaluations
-        )
+        errors = (*self.errors, error)
+        return replace(self, regions=tuple(adapted), sample=sample, check=check, errors=errors)
 
     def error(self, rugged: bool) -> float:
         """The bound on the CDFs, from the paid points."""

@@ -55,6 +55,8 @@ class ModeSearch:
         self.target, self.rule, self.climbs = target, exact_steps(target), 0
         self.is_rugged = False
         """Whether the probes found the height not concave, or another mode."""
+        self.is_closed = one_mode
+        """Whether no other mode is to be sought."""
         self.warnings: list[Notice] = []
         self._rng, self._starts, self.one_mode = rng, starts, one_mode
         self._found: list[Mode] = []
@@ -130,7 +132,7 @@ class ModeSearch:
 
     def is_complete(self, basins: Sequence[Basin]) -> bool:
         """Whether the climbs so far make it unlikely that a mode that matters is unseen."""
-        return self.one_mode or not (self._unprobed() or self._climbs_lacking(basins))
+        return self.is_closed or not (self._unprobed() or self._climbs_lacking(basins))
 
     def _climbs_lacking(self, basins: Sequence[Basin]) -> int:
         """How many more might complete the search.
@@ -211,7 +213,7 @@ class ModeSearch:
         found = run_together(looks, target)
         self.is_rugged |= not (self._probed or found[-1])
         self._probed.append(best)
-        groups = (images, found[0]), target.seen()
+        groups: list[Points] = [(images, found[0]), target.seen()]
         points, heights = _distinct([_surprising(*each, best, basins) for each in groups])
         drop = self.rule.drop_at(best.height)
         lines = [

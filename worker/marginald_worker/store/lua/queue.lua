@@ -17,7 +17,7 @@ function ops.claim(lease, take_over)
   return {
     id, call('HINCRBY', job(id), 'attempt', 1), call('HINCRBY', job(id), 'starts', 1),
     call('HINCRBY', job(id), 'lost', lapsed and 1 or 0), now - get(id, 'started_at'), get(id, 'request'),
-    call('HEXISTS', job(id), 'searched'),
+    get(id, 'searched'),
   }
 end
 

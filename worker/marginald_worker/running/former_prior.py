@@ -1,0 +1,41 @@
+"""The posterior of the job that this one refines, answered from its stored evaluations alone."""
+
+import sys
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from marginald_worker.contract.parameters import Parameter
+from marginald_worker.inference.problem import Array, BudgetSpentError, Former, Values
+from marginald_worker.running.free_parameters import FreeParameters
+from marginald_worker.running.recall import Recall
+from marginald_worker.running.turn import Turn
+
+
+def former_of(
+    searched: Sequence[Parameter], now: FreeParameters, stored: Recall, tolerance: float, turn: Turn
+) -> Former | None:
+    """None unless the two differ only in their priors and first guesses."""
+    before = FreeParameters(searched)
+    if any(
+        (a.bounds, a.periodic) != (b.bounds, b.periodic)
+        for a, b in zip(searched, now.all, strict=True)
+    ):
+        return None
+
+    def evaluate(points: Array) -> Values:
+        turn.checkpoint()
+        rows, outcome = stored.take(before.with_fixed(points))
+        # Where the model failed, it may have been mended since.
+        if len(rows) < len(points) or outcome.errors:
+            raise BudgetSpentError("max_evaluations")
+        values = Values.join([outcome]).take(np.argsort(rows))
+        return replace(values, log_density=before.with_priors(points, values.log_density))
+
+    def gain(points: Array) -> Array:
+        nothing = np.zeros(len(points))
+        return now.with_priors(points, nothing) - before.with_priors(points, nothing)
+
+    problem = before.problem(evaluate, tolerance, sys.maxsize)
+    return Former(replace(problem, checkpoint=turn.stop_if_asked), gain)
