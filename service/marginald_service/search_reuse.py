@@ -21,7 +21,7 @@ def search_to_reuse(
     `reused` is what this gave for `old`, so a chain of small changes cannot drift from the search.
     """
     method = new.method
-    if method != old.method or not isinstance(method, AdaptiveMethod) or method.modes == "one":
+    if method != old.method or not isinstance(method, AdaptiveMethod):
         return None
     if new.parameters == old.parameters:
         return reused  # it then retraces the old job's steps, at no cost

@@ -37,9 +37,10 @@ def test_a_prior_gives_a_normalised_evidence_and_another_costs_less(service):
     assert callback.evaluations - paid < paid
 
 
-def test_a_weak_prior_is_doubled_for_one_new_point_and_one_check(service):
+@pytest.mark.parametrize("method", ["adaptive", {"modes": "one"}], ids=str)
+def test_a_weak_prior_is_doubled_for_one_new_point_and_one_check(service, method):
     with Callback(likelihood) as callback:
-        job_id = service.submit(callback.request(parameters=with_prior(5)))
+        job_id = service.submit(callback.request(parameters=with_prior(5), method=method))
         service.result(job_id)
         paid = callback.evaluations
         wider_id = service.refine(job_id, parameters=with_prior(10))

@@ -199,7 +199,9 @@ def test_a_chain_of_refinements_is_held_to_the_first_search(bench, callback):
 
 
 @pytest.mark.parametrize("fields", [{"method": {"modes": "one"}}, {"max_seconds": 1e-6}])
-def test_a_search_that_was_skipped_or_cut_short_serves_no_other_job(bench, callback, fields):
+def test_a_search_that_was_skipped_or_cut_short_serves_no_job_that_wants_one(
+    bench, callback, fields
+):
     first = bench.run(callback.request(parameters=with_prior(1), **fields), Rounds([0.1]))
-    bench.refine(first, Rounds(), parameters=with_prior(2))
+    bench.refine(first, Rounds(), parameters=with_prior(2), method="adaptive")
     assert not bench.claim.searched_before

@@ -1,8 +1,11 @@
+from contextlib import suppress
+
 import numpy as np
 import pytest
 from scipy import stats
 
 from marginald_worker.inference.density import Density
+from marginald_worker.inference.problem import BudgetSpentError
 from marginald_worker.inference.search.mode_search import ModeSearch
 from marginald_worker.inference.target import Target
 from tests.support.problems import FREE, POSITIVE, problem
@@ -96,3 +99,24 @@ def test_a_noise_scale_that_starts_far_off_is_fitted_in_few_rounds(power):
     found = target.space.natural(search.modes[0].location)[2] ** (1 / power)
     assert found == pytest.approx(900 / np.sqrt(2), rel=0.25)
     assert len(asked) <= 22
+
+
+def test_a_search_is_not_complete_while_a_hint_is_still_being_followed():
+    """The density is concave along both axes, so only the mirror image shows the second mode."""
+
+    def log_density(a, b):
+        return np.logaddexp(-((a - 40) ** 2) - (b - 90) ** 2, -((a + 40) ** 2) - (b + 90) ** 2)
+
+    def search_within(budget):
+        posterior = problem(log_density, [FREE] * 2, budget=budget, initial=[40, 90])
+        search = ModeSearch(Target(Density(posterior)), np.random.default_rng(1))
+        search.find_first()
+        with suppress(BudgetSpentError):
+            search.look_further([])
+        return search
+
+    whole = search_within(1000)
+    assert len(whole.modes) == 2
+    for budget in range(40, whole.target.density.evaluations, 3):
+        search = search_within(budget)
+        assert len(search.modes) == 2 or not search.is_complete(search.laplace_basins(search.modes))

@@ -116,6 +116,8 @@ class ModeSearch:
             starts, heights = self._random_starts(size := min(size, tuning.WIDEST_WAVE))
         wave = Wave(self.target, self.rule, basins, sorted(self._found, key=lambda m: -m.log_mass))
         endings = wave.endings(np.vstack([starts, hints[0]]), np.r_[heights, hints[1]])
+        # Only now, since a budget may end the search before the hints have been followed.
+        self._probed += self._unprobed()
         self.climbs += size + len(hints[0])
         for index, ending in enumerate(endings):
             self._visits.append(_Visit(ending.place, self.climbs, fair=index < len(starts)))
@@ -212,7 +214,6 @@ class ModeSearch:
             )
         found = run_together(looks, target)
         self.is_rugged |= not (self._probed or found[-1])
-        self._probed.append(best)
         groups: list[Points] = [(images, found[0]), target.seen()]
         points, heights = _distinct([_surprising(*each, best, basins) for each in groups])
         drop = self.rule.drop_at(best.height)
