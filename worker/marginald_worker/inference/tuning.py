@@ -24,6 +24,8 @@ FIRST_WAVE, WIDEST_WAVE, MOST_CLIMBS = 8, 256, 128
 """Each wave doubles the climbs so far, which keeps the rounds few and wide."""
 SCOUTS_FOR_A_CLIMB = 12
 """A climb costs a hundred evaluations or more, so it starts from the best of a few."""
+ON_THE_SLOPES, FINEST_SCAN = 4, 1000
+"""A scan along an axis gets finer until so many of its points lie on the known mode's slopes."""
 LOWEST_RIVAL, PATIENCE = 25.0, 400
 """A climb ends if, at its pace for this many rounds, it would not come within this many nats of
 the highest point. A mode that much lower can still matter if it is wide in several parameters."""

@@ -6,7 +6,10 @@ from scipy import stats
 
 from marginald_worker.inference.density import Density
 from marginald_worker.inference.problem import BudgetSpentError
+from marginald_worker.inference.search.batching import run
+from marginald_worker.inference.search.climb import Mode
 from marginald_worker.inference.search.mode_search import ModeSearch
+from marginald_worker.inference.search.probes import peaks_along_axes
 from marginald_worker.inference.target import Target
 from tests.support.problems import FREE, POSITIVE, problem
 
@@ -120,3 +123,15 @@ def test_a_search_is_not_complete_while_a_hint_is_still_being_followed():
     for budget in range(40, whole.target.density.evaluations, 3):
         search = search_within(budget)
         assert len(search.modes) == 2 or not search.is_complete(search.laplace_basins(search.modes))
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_scan_is_fine_enough_for_copies_of_a_narrow_mode_on_a_plateau(seed):
+    def pulses(x):
+        return np.maximum(-60, -(((x + 1.5) % 3 - 1.5) ** 2) / 5e-5)
+
+    target = Target(Density(problem(pulses, [(-5, 5)])), jacobian=False)
+    mode = Mode(np.zeros(1), 0.0, np.array([[1e-3]]))
+    scan = peaks_along_axes(mode, target.space, 40, 0.5, np.random.default_rng(seed))
+    peaks = target.space.natural(run(scan, target)[0])
+    assert sorted(peaks.ravel()) == pytest.approx([-3, 3], abs=0.05)

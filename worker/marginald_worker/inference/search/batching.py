@@ -13,7 +13,12 @@ Search = Generator[Array, Array, T]
 
 
 def run(search: Search[T], evaluate: Callable[[Array], Array]) -> T:
-    return run_together([search], evaluate)[0]
+    try:
+        points = next(search)
+        while True:
+            points = search.send(evaluate(points))
+    except StopIteration as end:
+        return cast(T, end.value)
 
 
 def resumed(search: Search[T], heights: Array) -> Search[T]:
@@ -32,6 +37,10 @@ def heights_at(points: Array) -> Search[Array]:
 
 
 def run_together(searches: Sequence[Search[T]], evaluate: Callable[[Array], Array]) -> list[T]:
+    return run(together(searches), evaluate)
+
+
+def together(searches: Sequence[Search[T]]) -> Search[list[T]]:
     found: dict[int, T] = {}
     answers: dict[int, Array | None] = dict.fromkeys(range(len(searches)))
     while True:
@@ -45,5 +54,5 @@ def run_together(searches: Sequence[Search[T]], evaluate: Callable[[Array], Arra
         if not asked:
             return [found[index] for index in range(len(searches))]
         ends = np.cumsum([len(points) for points in asked.values()])
-        parts = np.split(evaluate(np.concatenate(list(asked.values()))), ends[:-1])
+        parts = np.split((yield np.concatenate(list(asked.values()))), ends[:-1])
         answers = dict(zip(asked, parts, strict=True))

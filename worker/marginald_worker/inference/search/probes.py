@@ -7,7 +7,7 @@ from scipy.special import ndtri
 
 from marginald_worker.inference import tuning
 from marginald_worker.inference.problem import Array, Mask
-from marginald_worker.inference.search.batching import Search
+from marginald_worker.inference.search.batching import Search, together
 from marginald_worker.inference.search.climb import Mode
 from marginald_worker.inference.sequence import shifted_lattice
 from marginald_worker.inference.space import TURN, Axis, Space, separation
@@ -101,22 +101,52 @@ def peaks_along_axes(
 
     Returns the other local maxima, (n, d), and their heights. A period's aliases show so.
     """
-    axes = np.flatnonzero((space.bounds == 2) | space.angles)
+    axes = np.flatnonzero((space.bounds == 2) | space.angles).tolist()
     count = n_points // max(1, len(axes))
-    levels = (np.arange(count) + rng.random((len(axes), 1))) / count
-    along = np.where(space.angles[axes, None], TURN * levels, ndtri(levels))
-    points = np.tile(mode.location, (len(axes), count, 1))
-    points[np.arange(len(axes)), :, axes] = along
-    heights = (yield points.reshape(-1, len(mode.location))).reshape(along.shape)
-    is_peak = np.zeros(along.shape, dtype=bool)
-    for row, own in enumerate(space.wrapped(mode.location)[axes]):
-        place = int(along[row].searchsorted(own))
-        line = np.pad(np.insert(heights[row], place, np.inf), 1, constant_values=-np.inf)
-        above = line[1:-1] > np.maximum(line[:-2], line[2:])
-        is_peak[row] = np.delete(
-            above & (line[1:-1] > np.minimum(line[:-2], line[2:]) + drop), place
-        )
-    return points[is_peak], heights[is_peak]
+    scans = [
+        _scan(mode, space, axis, (np.arange(count) + rng.random()) / count, drop) for axis in axes
+    ]
+    found = [(np.empty((0, len(mode.location))), np.empty(0)), *(yield from together(scans))]
+    points, heights = zip(*found, strict=True)
+    return np.concatenate(points), np.concatenate(heights)
+
+
+def _scan(
+    mode: Mode, space: Space, axis: int, levels: Array, drop: float
+) -> Search[tuple[Array, Array]]:
+    """It starts at these even `levels` of the range, and gets finer until it resolves the mode.
+
+    A coarser one could step over another mode of the same width.
+    """
+    points, heights = space.wrapped(mode.location)[None], np.array([mode.height])
+    own, every = points[0, axis], levels
+    while True:
+        new = np.tile(mode.location, (len(levels), 1))
+        new[:, axis] = TURN * levels if space.angles[axis] else ndtri(levels)
+        points, heights = np.vstack([points, new]), np.r_[heights, (yield new)]
+        order = np.argsort(points[:, axis])
+        place, line = int(points[order, axis].searchsorted(own)), heights[order]
+        if 3 * len(every) > tuning.FINEST_SCAN or _is_resolved(line, place, drop):
+            break
+        levels = np.add.outer(every, np.array([1, 2]) / (3 * len(every))).ravel() % 1
+        every = np.r_[every, levels]
+    line[place] = np.inf
+    line = np.pad(line, 1, constant_values=-np.inf)
+    beside = np.array([line[:-2], line[2:]])
+    is_peak = (line[1:-1] > beside.max(axis=0)) & (line[1:-1] > beside.min(axis=0) + drop)
+    rows = order[is_peak & (order > 0)]
+    return points[rows], heights[rows]
+
+
+def _is_resolved(line: Array, place: int, drop: float) -> bool:
+    """Whether several heights lie on the slopes of the peak at `place`, or it has no deep foot."""
+    on_slopes = 0
+    for side in (line[place:], line[place::-1]):
+        is_foot = (side[1:] >= side[:-1] - drop) & (side[:-1] < side[0] - tuning.NEGLIGIBLE)
+        if not is_foot.any() or np.isinf(side[is_foot.argmax()]):
+            return True
+        on_slopes += int(is_foot.argmax()) - 1
+    return on_slopes >= tuning.ON_THE_SLOPES
 
 
 def is_behind_valley(
