@@ -33,8 +33,8 @@ from marginald_worker.inference.search.scout import exact_steps
 from marginald_worker.inference.sequence import normal_lattice
 from marginald_worker.inference.target import Target
 
-# A free walk starts at this level of a CDF. A paid one starts at the second, or further in if
-# fewer than so many points lie beyond that.
+# A walk starts at this level of a CDF. A tail is tested at the second, or further in if fewer
+# than so many points lie beyond that.
 _START_LEVEL, _OPEN_LEVEL, _FEWEST_IN_A_TAIL = 0.05, 0.005, 8
 # Walks at one time, times the square of the dimension, which is what a slice costs.
 _FREE_EFFORT, _PAID_EFFORT = 2500, 50
@@ -172,17 +172,19 @@ def _with_open_tails_followed(
 
     share = max(_OPEN_LEVEL, _FEWEST_IN_A_TAIL / len(paid.u))
     ends = _highest(filter(is_open, _ends(paid, share, core)), _PAID_EFFORT, core.dimension)
-    tails = [Tail(end.axis, end.sign, paid.u[end.rows[-1]]) for end in ends]
+    # The points thin out well before they stop, so a walk starts further in than the test.
+    inner = {(e.axis, e.sign): e.rows[-1] for e in _ends(paid, max(share, _START_LEVEL), core)}
+    tails = [Tail(end.axis, end.sign, paid.u[inner[end.axis, end.sign]]) for end in ends]
     walks = profiles_of(tails, core, region.log_mass, target, exact_steps(target))
     return replace(region, profiles=(*region.profiles, *walks))
 
 
 def _with_paid_slices(region: Region) -> Region:
+    """All of them: a mixture that covers a slice's crest may still lack its flanks."""
     core = region.proposal.core
     slices = [each for profile in region.profiles for each in profile.slices]
-    if not (thin := thinly_covered(slices, core, region.log_mass)):
-        return replace(region, proposal=Guarded(core))
-    return replace(region, proposal=Guarded(core, _as_components(thin, region)))
+    fixed = _as_components(slices, region) if slices else None
+    return replace(region, proposal=Guarded(core, fixed))
 
 
 def _as_components(slices: Sequence[Mode], region: Region) -> tuple[Mixture, float]:
