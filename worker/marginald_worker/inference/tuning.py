@@ -20,8 +20,11 @@ MOST_SHELL_POINTS = 32
 HINT_FALL, HINTS_FOLLOWED = 0.8, 2
 """A point hints at another mode if it lies less than this share of the way down that a normal
 would put it. So many of each kind are followed."""
-FIRST_WAVE, WIDEST_WAVE, MOST_CLIMBS = 8, 256, 128
-"""Each wave doubles the climbs so far, which keeps the rounds few and wide."""
+FIRST_WAVE = 16
+"""If all these climbs agree, the search ends. A mode that draws a sixth of all climbs is then
+missed once in 20 searches. With 8, it would be once in 4."""
+NARROWEST_WAVE, WIDEST_WAVE, MOST_CLIMBS = 8, 256, 128
+"""A later wave is up to twice the climbs so far, which keeps the rounds few and wide."""
 SCOUTS_FOR_A_CLIMB = 12
 """A climb costs a hundred evaluations or more, so it starts from the best of a few."""
 ON_THE_SLOPES, FINEST_SCAN = 4, 1000

@@ -112,7 +112,8 @@ class ModeSearch:
         hints, starts = self._hints(basins), self._scouts[0][:0]
         heights, size = np.empty(0), 0
         if lacking := self._climbs_lacking(known):
-            size = max(tuning.FIRST_WAVE, min(lacking, 2 * self.climbs), self._starts - self.climbs)
+            required = max(tuning.FIRST_WAVE + 1, self._starts) - self.climbs
+            size = max(tuning.NARROWEST_WAVE, min(lacking, 2 * self.climbs), required)
             starts, heights = self._random_starts(size := min(size, tuning.WIDEST_WAVE))
         wave = Wave(self.target, self.rule, basins, sorted(self._found, key=lambda m: -m.log_mass))
         endings = wave.endings(np.vstack([starts, hints[0]]), np.r_[heights, hints[1]])
@@ -191,7 +192,7 @@ class ModeSearch:
             u, height = highest(*target.seen())
             if height[0] > max(mode.height for mode in self._found) + tuning.SOFT_DEPTH:
                 hints.append((u[:1], height[:1]))
-            n_points = tuning.SCOUTS_FOR_A_CLIMB * max(tuning.FIRST_WAVE, self.climbs)
+            n_points = tuning.SCOUTS_FOR_A_CLIMB * max(tuning.NARROWEST_WAVE, self.climbs)
             drop = self.rule.drop_at(best.height)
             scan = probes.peaks_along_axes(best, target.space, n_points, drop, self._rng)
             u, height = _outside(*run(scan, target), basins, best.height)
