@@ -147,16 +147,16 @@ def _with_open_tails_followed(
 ) -> Region:
     """A tail is open if its marginal ends abruptly, or if it is about as high as the rest.
 
-    The few outermost points give a noisy level, which the surrogate must nearly confirm.
+    The few outermost points give a noisy level, which the surrogate must nearly confirm. Both
+    ends of the parameter are then followed, since a funnel that has a neck has a mouth too.
     """
     core, weight = region.proposal.core, special.softmax(free.log_weight)
     if np.isfinite(paid.log_weight).sum() < tuning.PAID_PROFILE_FROM / 3:
         return region
 
     def is_open(end: _End) -> bool:
-        edge = paid.u[end.rows[-1]]
         outward = end.sign * free.u[:, end.axis]
-        beyond = np.flatnonzero(outward > end.sign * edge[end.axis])
+        beyond = np.flatnonzero(outward > end.sign * paid.u[end.rows[-1], end.axis])
         is_high = (
             end.level > -tuning.OPEN_TAIL
             and _level(free, weight, beyond, 2) > -tuning.OPEN_TAIL_CONFIRMED
@@ -164,17 +164,23 @@ def _with_open_tails_followed(
         inner, outer = np.diff(
             np.quantile(outward, _TAIL_LEVELS, weights=weight, method="inverted_cdf")
         )
-        return (
-            (is_high or outer < tuning.ABRUPT_TAIL * inner)
-            and not any(each.covers(Tail(end.axis, end.sign, edge)) for each in region.profiles)
-            and not any(basin.is_near(edge[None])[0] for basin in others)
-        )
+        return bool(is_high or outer < tuning.ABRUPT_TAIL * inner)
+
+    def is_untrodden(end: _End) -> bool:
+        edge = Tail(end.axis, end.sign, paid.u[end.rows[-1]])
+        is_walked = any(each.covers(edge) for each in region.profiles)
+        return not (is_walked or any(basin.is_near(edge.start[None])[0] for basin in others))
 
     share = max(_OPEN_LEVEL, _FEWEST_IN_A_TAIL / len(paid.u))
-    ends = _highest(filter(is_open, _ends(paid, share, core)), _PAID_EFFORT, core.dimension)
+    untrodden = list(filter(is_untrodden, _ends(paid, share, core)))
+    axes = {end.axis for end in _highest(filter(is_open, untrodden), _PAID_EFFORT, core.dimension)}
     # The points thin out well before they stop, so a walk starts further in than the test.
-    inner = {(e.axis, e.sign): e.rows[-1] for e in _ends(paid, max(share, _START_LEVEL), core)}
-    tails = [Tail(end.axis, end.sign, paid.u[inner[end.axis, end.sign]]) for end in ends]
+    starts = {(e.axis, e.sign): e.rows[-1] for e in _ends(paid, max(share, _START_LEVEL), core)}
+    tails = [
+        Tail(end.axis, end.sign, paid.u[starts[end.axis, end.sign]])
+        for end in untrodden
+        if end.axis in axes
+    ]
     walks = profiles_of(tails, core, region.log_mass, target, exact_steps(target))
     return replace(region, profiles=(*region.profiles, *walks))
 
