@@ -48,6 +48,19 @@ def test_a_regression_is_searched_briefly_and_a_wave_is_not():
     assert searched(wave, [(0, 3), (0, 10)]).climbs > 8
 
 
+def test_ripples_that_show_only_near_the_mode_start_a_search():
+    def log_density(x, y):
+        return -(x**2) / 50 - y**2 / 2 + 3 * np.exp(-((y / 0.001) ** 2)) * (np.abs(x) > 1)
+
+    assert searched(log_density, [FREE] * 2, initial=[1, 1]).is_rugged
+
+
+def test_agreeing_climbs_are_enough_to_show_a_mode_that_draws_a_fifth_of_them():
+    search = searched(lambda *x: stats.t.logpdf(x, 30, scale=0.01).sum(axis=0), [(-1, 1)] * 3)
+    assert len(search.modes) == 1
+    assert 0.8**search.climbs < 0.05
+
+
 @pytest.mark.parametrize("seed", range(5))
 def test_the_best_of_many_modes_is_found(seed):
     search = searched(wave, [(0, 3), (0, 10)], seed)

@@ -208,8 +208,10 @@ class ModeSearch:
         if not target.density.problem.searched_before:
             looks.append(heights_at(probes.shell_around(best, self.rule.longest, self._rng)))
         if not self._probed:
-            points, heights = (each[:2] for each in self._scouts)
-            drop = self.rule.drop_at(heights.min(initial=best.height))
+            # The mode too: where an amplitude is near zero, its frequency hardly matters.
+            points = np.vstack([self._scouts[0][:2], best.location])
+            heights = np.r_[self._scouts[1][:2], best.height]
+            drop = self.rule.drop_at(heights.min())
             looks.append(
                 probes.is_concave(points, heights, first_scales(target), target.space, drop)
             )
