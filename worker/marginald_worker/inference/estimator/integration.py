@@ -46,8 +46,10 @@ class Integrals:
         proposal = control.surrogate.proposal
         u, log_volume = _lattice(proposal, _PILOT, rng)
         mass, paid = control.masses(u, log_volume), control.relative(sample.log_weight)
-        # The paid points count for as much as the control fails to explain.
-        weight = np.r_[mass, paid * np.abs(control.residuals).sum().clip(1e-3, 1)]
+        # The paid points count for as much as the control fails to explain, overall or at each.
+        # The bound is read only at the edges, so no cell may hold much mass that the control lacks.
+        unexplained = np.abs(control.residuals).sum().clip(1e-3, 1)
+        weight = np.r_[mass, np.maximum(paid * unexplained, control.residuals)]
         edges = cell_edges(np.vstack([u, sample.u]), weight, target.space, aim)
         normals = _normals_like(proposal, u, mass)
         room = 0.8 * np.sqrt(max(0.0, aim**2 - check.error**2))
