@@ -7,6 +7,7 @@ from scipy import stats
 from marginald_worker.inference.density import Density
 from marginald_worker.inference.problem import BudgetSpentError
 from marginald_worker.inference.search.batching import run
+from marginald_worker.inference.search.bfgs import ascend
 from marginald_worker.inference.search.climb import Mode
 from marginald_worker.inference.search.mode_search import ModeSearch
 from marginald_worker.inference.search.probes import peaks_along_axes
@@ -148,3 +149,11 @@ def test_a_scan_is_fine_enough_for_copies_of_a_narrow_mode_on_a_plateau(seed):
     scan = peaks_along_axes(mode, target.space, 40, 0.5, np.random.default_rng(seed))
     peaks = target.space.natural(run(scan, target)[0])
     assert sorted(peaks.ravel()) == pytest.approx([-3, 3], abs=0.05)
+
+
+def test_an_ascent_ends_cleanly_where_its_gain_is_lost_in_rounding():
+    def one_step_of_rounding(u):
+        return np.where(u[:, 0] > 100, np.nextafter(-1e22, 0), -1e22)
+
+    ascent = ascend(Mode(np.zeros(1), -1e22, np.eye(1)), np.array([1e3]), lambda *_: False)
+    assert run(ascent, one_step_of_rounding).height == -1e22

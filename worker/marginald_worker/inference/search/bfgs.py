@@ -51,7 +51,7 @@ def ascend(
             if height - there < 4 * promised:
                 inverse = _updated(inverse, step, slope - new_slope)
             # To the top of the parabola through the two points.
-            reach = np.abs(step).max() * max(0.15, promised / (promised + height - there) / 2)
+            reach = np.abs(step).max() * max(0.15, promised / (promised + (height - there)) / 2)
         heights.append(height)
         pace = (height - heights[-window - 1]) / window if len(heights) > window else np.inf
         if give_up(_place(here, height, units, inverse), pace):
