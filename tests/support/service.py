@@ -110,10 +110,15 @@ class Redis(Process):
         until(lambda: is_listening(self.port))
 
     def follow(self, primary):
-        """Become its replica, and wait for its data."""
+        """Become its replica, and wait until its data are on disk: until then it will not stop."""
         primary.client.config_set("repl-diskless-sync-delay", 0)
         self.client.replicaof("127.0.0.1", primary.port)
         until(lambda: self.client.info().get("master_link_status") == "up")
+        until(lambda: not self._is_rewriting())
+
+    def _is_rewriting(self):
+        state = self.client.info("persistence")
+        return state["aof_rewrite_in_progress"] or state["aof_rewrite_scheduled"]
 
 
 class Worker(Process):
