@@ -15,6 +15,7 @@ _KNOTS, _FEW_KNOTS = 141, 29
 _QUICK_MARGIN = 1.15
 # A mixture is smooth as it stands if its density's relative variance is below this.
 _ROUGH = 0.001
+_NORMAL_IQR = 1.349
 # A table cannot jump, so an atom is a ramp of this width, relative to the largest atom.
 _RAMP = 1e-12
 # The table stops where this much of a tail is left.
@@ -66,8 +67,13 @@ def marginal(
 
 
 def _is_rough(sd: Array, sample: Weighted, spread: float) -> bool:
-    """The variance of a kernel estimate goes as the squared weights over the bandwidth."""
-    return spread > 0 and bool(sample.weight**2 @ (spread / (sd + 1e-9 * spread)) > _ROUGH)
+    """The variance of a kernel estimate goes as the squared weights over the bandwidth.
+
+    It falls to nothing where each kernel is as wide as the whole, as with many latents.
+    """
+    if not spread > 0:
+        return False
+    return bool(sample.weight**2 @ (spread / (sd + 1e-9 * spread) - _NORMAL_IQR) > _ROUGH)
 
 
 def _table(x: Array, continuous: Array, jumps: Array) -> Table:
