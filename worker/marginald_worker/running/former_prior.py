@@ -1,28 +1,25 @@
 """The posterior of the job that this one refines, answered from its stored evaluations alone."""
 
 import sys
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from marginald_worker.contract.parameters import Parameter
 from marginald_worker.inference.problem import Array, BudgetSpentError, Former, Values
 from marginald_worker.running.free_parameters import FreeParameters
-from marginald_worker.running.recall import Recall
+from marginald_worker.running.journal import Journal
 from marginald_worker.running.turn import Turn
 
 
-def former_of(
-    searched: Sequence[Parameter], now: FreeParameters, stored: Recall, tolerance: float, turn: Turn
-) -> Former | None:
-    """None unless the two differ only in their priors and first guesses."""
-    before = FreeParameters(searched)
-    if any(
+def former_of(now: FreeParameters, journal: Journal, tolerance: float, turn: Turn) -> Former | None:
+    """None unless there is such a job, and it differs only in its priors and first guesses."""
+    searched = turn.attempt.claim.searched
+    if not searched or any(
         (a.bounds, a.periodic) != (b.bounds, b.periodic)
         for a, b in zip(searched, now.all, strict=True)
     ):
         return None
+    before, stored = FreeParameters(searched), journal.trusted(journal.given_as_data)
 
     def evaluate(points: Array) -> Values:
         turn.checkpoint()

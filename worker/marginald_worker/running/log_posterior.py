@@ -6,14 +6,7 @@ import numpy as np
 
 from marginald_worker.contract.outcome import Outcome
 from marginald_worker.contract.request import JobRequest
-from marginald_worker.inference.problem import (
-    Array,
-    BudgetSpentError,
-    Former,
-    Problem,
-    Progress,
-    Values,
-)
+from marginald_worker.inference.problem import Array, BudgetSpentError, Problem, Progress, Values
 from marginald_worker.running.failures import Failures
 from marginald_worker.running.former_prior import former_of
 from marginald_worker.running.free_parameters import FreeParameters
@@ -68,16 +61,10 @@ class Posterior:
             report=self._report,
             take_earlier=self._take_earlier,
             searched_before=self._turn.attempt.claim.searched_before,
-            former=self._former(),
+            former=former_of(self.free, self._journal, self._request.tolerance, self._turn),
             failed_points=self._failed_points,
             checkpoint=self._turn.stop_if_asked,
         )
-
-    def _former(self) -> Former | None:
-        if not (searched := self._turn.attempt.claim.searched):
-            return None
-        stored = self._journal.trusted(self._journal.given_as_data)
-        return former_of(searched, self.free, stored, self._request.tolerance, self._turn)
 
     def _evaluate(self, free_points: Array) -> Values:
         outcome = self._round(self.free.with_fixed(free_points))

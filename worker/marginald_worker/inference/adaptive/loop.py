@@ -147,11 +147,7 @@ class _Run:
 
     def _is_nearly_done(self) -> bool:
         tolerance, sampler = self.problem.tolerance, self.sampler
-        met = (
-            sampler.check is not None
-            and self._error() <= tolerance
-            and sampler.errors[-1] <= _NEARLY * tolerance
-        )
+        met = self._error() <= tolerance and sampler.errors[-1] <= _NEARLY * tolerance
         return met and not diagnostics.uneven_weights(sampler.sample)
 
     def _finished(self) -> Estimate | None:
