@@ -29,7 +29,9 @@ def _first_declarable(posterior: Posterior) -> tuple[int, Json] | None:
 
 def _refined_and_new(
     service: Service, posterior: Posterior, index: int, prior: Json, seed: int
-) -> tuple[Json, Json]:
+) -> tuple[int, Json, Json]:
+    """What the refinement paid for, its result, and a new job's."""
+
     def without_that_prior(points: Array) -> Array:
         return np.asarray(posterior.log_density(points) - posterior.log_priors(points)[:, index])
 
@@ -42,11 +44,10 @@ def _refined_and_new(
             return callback.request(seed, parameters=parameters)
 
         service.result(first := service.submit(request(prior)))
+        before = callback.evaluations
         change = {"name": posterior.names[index], "prior": wider}
         refined = service.result(service.refine(first, parameters=[change]))
-        paid = callback.evaluations
-        refined["paid"] = paid - service.result(first)["evaluations"]
-        return refined, service.solve(request(wider))
+        return callback.evaluations - before, refined, service.solve(request(wider))
 
 
 def _gap(one: Json, other: Json) -> float:
@@ -59,9 +60,9 @@ def _rows(service: Service, seed: int) -> Iterator[list[object]]:
     for name, posterior in TEXTBOOK.items():
         if posterior.dimension > _MOST_PARAMETERS or not (found := _first_declarable(posterior)):
             continue
-        refined, new = _refined_and_new(service, posterior, *found, seed)
-        ratios.append(refined["paid"] / new["evaluations"])
-        costs = f"{refined['paid']:,}", f"{new['evaluations']:,}", f"{ratios[-1]:.2f}"
+        paid, refined, new = _refined_and_new(service, posterior, *found, seed)
+        ratios.append(paid / new["evaluations"])
+        costs = f"{paid:,}", f"{new['evaluations']:,}", f"{ratios[-1]:.2f}"
         yield [name, *costs, "yes" if refined["converged"] else "no", f"{_gap(refined, new):.4f}"]
     yield ["median", "", "", f"{median(ratios):.2f}", "", ""]
 
