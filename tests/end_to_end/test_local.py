@@ -13,6 +13,7 @@ from pathlib import Path
 
 import pytest
 
+from marginald_service.local.folder import Folder
 from tests.support.service import MARGINALD, Api, children_of, environment, is_alive, until
 
 PULL = {"pull": True, "parameters": [{"name": "x"}], "seed": 1}
@@ -77,6 +78,33 @@ def test_programs_that_start_at_once_share_one_service_on_loopback(local):
     assert local.run("--stop") == "The local service has stopped."
     assert not any(map(is_alive, processes[1:]))
     assert local.run("--stop") == "No local service runs."
+
+
+def test_a_stop_spares_the_service_that_a_client_starts_next(local):
+    folder = Folder(local.folder)
+    with folder.try_lock():  # held throughout, as when a client takes it the moment it is free
+        folder.announce("http://127.0.0.1:1")
+        stop = local.begin("--stop")
+        until(lambda: not folder.record_file.exists())
+        folder.announce("http://127.0.0.1:2")
+        assert stop.communicate(timeout=60)[0].strip() == "The local service has stopped."
+        assert folder.record().url == "http://127.0.0.1:2"
+
+
+def test_a_service_that_is_stopped_before_its_starter_sees_it_is_started_again(local):
+    folder, starter = Folder(local.folder), local.begin()
+    until(lambda: children_of(starter.pid))
+    starter.send_signal(signal.SIGSTOP)
+    try:
+        until(folder.record)
+        processes = local.processes()
+        folder.record_file.unlink()
+        have_ended(processes)
+    finally:
+        starter.send_signal(signal.SIGCONT)
+    printed, errors = starter.communicate(timeout=120)
+    assert errors == ""
+    assert Api(printed.strip()).answers("/healthz")
 
 
 def test_a_job_outlives_an_idle_stop_in_the_midst_of_a_point_and_a_kill(local):

@@ -157,7 +157,8 @@ def test_with_no_url_it_starts_a_service_and_restarts_it(fit, tmp_path):
         subprocess.run(stop, env=environment(**local), check=True)
         (tmp_path / "stall").unlink()
         os.kill(sleeper, signal.SIGTERM)
-        assert "Converged" in command.communicate(timeout=200)[0]
+        printed, errors = command.communicate(timeout=200)
+        assert "Converged" in printed, errors
     finally:
         command.kill()
         subprocess.run(stop, env=environment(**local), check=True)

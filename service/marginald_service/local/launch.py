@@ -39,7 +39,9 @@ def local_url() -> str:
         if record and record.host == socket.gethostname() and _is_ours(record.url, folder):
             return record.url
         if started is not None:
-            if started.poll() is not None:
+            if started.poll() == 0:
+                started = None  # it was sound, but was stopped before we had seen it
+            elif started.returncode is not None:
                 raise LocalServiceError(_why_it_ended(folder))
         elif lock := folder.try_lock():
             with lock:
@@ -53,11 +55,15 @@ def local_url() -> str:
 
 def stop_local() -> bool:
     """Stop the local service, and wait until its processes are gone. False if none ran."""
-    folder, ran = _folder(), False
+    folder, ran, is_told = _folder(), False, False
     deadline = time.monotonic() + _PATIENCE_SECONDS
     while _is_held(folder):
         ran = True
-        folder.record_file.unlink(missing_ok=True)
+        if folder.record_file.exists():
+            if is_told:
+                break  # it has gone, and a client at work has already started the next
+            folder.record_file.unlink(missing_ok=True)
+            is_told = True
         _pause(deadline, folder, "stop")
     return ran
 
