@@ -5,16 +5,19 @@ trial that falls short still teaches the curvature (Nocedal and Wright 2006, cha
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from marginald_worker.inference import tuning
 from marginald_worker.inference.problem import Array
-from marginald_worker.inference.search.batching import Search
+from marginald_worker.inference.search.batching import Search, heights_at, together
 from marginald_worker.inference.search.climb import Mode
 
-# Nats: a climb ends once several steps together gain less.
-_LEVEL = 0.05
+# Nats. A climb ends once many steps together gain less, or a few do and the next promises less.
+_LEVEL, _FEW_STEPS = 0.05, 3
+# In units of a step: the width over which each axis's curvature is first measured.
+_SPAN = 0.3
 
 
 def ascend(
@@ -34,11 +37,15 @@ def ascend(
             slope = (heights[1:] - heights[0]) / nudges * units
         return float(heights[0]), np.where(np.isfinite(slope), slope, 0.0)
 
-    here, (height, slope) = start.location, (yield from measured(start.location))
-    inverse = np.eye(d) / max(1.0, 2 * float(np.linalg.norm(slope)))
+    here = start.location
+    looks: list[Search[Any]] = [measured(here), heights_at(here + np.diag(_SPAN * units))]
+    (height, slope), aside = yield from together(looks)
+    inverse = _first_inverse(slope, aside - height)
     heights, reach = [height], tuning.LONGEST_ASCENT_STEP
     for _ in range(tuning.MOST_ASCENT_ROUNDS):
         step = inverse @ slope
+        if len(heights) > d + _FEW_STEPS and max(slope @ step, height - heights[-1 - _FEW_STEPS]) < _LEVEL:
+            break
         step *= min(1.0, reach / max(1e-300, np.abs(step).max()))
         if not (promised := float(slope @ step)) > 1e-9:
             break
@@ -46,12 +53,12 @@ def ascend(
         if there > height:
             inverse = _updated(inverse, step, slope - new_slope)
             here, height, slope = here + units * step, there, new_slope
-            reach = min(tuning.LONGEST_ASCENT_STEP, max(2 * reach, 4 * np.abs(step).max()))
+            reach = min(tuning.LONGEST_ASCENT_STEP, max(2 * reach, 2.5 * np.abs(step).max()))
         else:
             if height - there < 4 * promised:
                 inverse = _updated(inverse, step, slope - new_slope)
-            # To the top of the parabola through the two points.
-            reach = np.abs(step).max() * max(0.15, promised / (promised + (height - there)) / 2)
+            # Somewhat past the top of the parabola through the two points.
+            reach = np.abs(step).max() * max(0.2, 0.75 * promised / (promised + (height - there)))
         heights.append(height)
         pace = (height - heights[-window - 1]) / window if len(heights) > window else np.inf
         if give_up(_place(here, height, units, inverse), pace):
@@ -59,6 +66,16 @@ def ascend(
         if pace * window < _LEVEL:
             break
     return _place(here, height, units, inverse)
+
+
+def _first_inverse(slope: Array, rise: Array) -> Array:
+    """From the `rise` over a span of each axis, (d,).
+
+    With one curvature for all, the steepest axis would hold the others back for many rounds.
+    """
+    bend = np.abs(2 * (slope * _SPAN - rise) / _SPAN**2)
+    bend = np.maximum(np.where(np.isfinite(bend), bend, _SPAN**-2), 2 * np.abs(slope))
+    return np.diag(0.5 / bend.clip(min=1))
 
 
 def _updated(inverse: Array, step: Array, fall: Array) -> Array:
