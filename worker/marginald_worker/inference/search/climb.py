@@ -19,6 +19,8 @@ _FLATTEST = 1e-4
 _NEAR = 3.0
 # A curvature below this many drops may be none at all, and is measured again along its own axis.
 _RESOLVED = 0.002
+# The least ratio of two bends that count as alike.
+_ALIKE = 0.65
 _LINE = np.array([0.35, 1.0, 2.5])
 _BACK = np.geomspace(1, 1e-4, 10)
 _LINE_EXTENSIONS = 6
@@ -105,9 +107,12 @@ def climb(
         age += 1
         near = max(_NEAR * drop, len(step) / 3)
         if fresh := age >= interval or stencil.slope @ step < near or slow_steps > 0:
-            curvature = yield from measure_pairs(here.location, here.height, stencil)
+            if informed and age < interval and _still_fits(here.root, stencil):
+                curvature = np.diag(stencil.bend)
+            else:
+                curvature = yield from measure_pairs(here.location, here.height, stencil)
             whitening, step = _newton(curvature, stencil, drop)
-            age = 0
+            age, informed = 0, True
         here = replace(here, root=stencil.steps @ whitening)
         promised = float(stencil.slope @ step / 2)
         flattest = np.linalg.eigvalsh(curvature)[0]
@@ -158,6 +163,16 @@ def climb_within(
             asked = search.send((yield points))
     except StopIteration as end:
         return end.value or start
+
+
+def _still_fits(root: Array, stencil: Stencil) -> bool:
+    """Whether the bends along the last Hessian's own axes are all in its proportions.
+
+    A change in the pairs would hardly spare every axis, so they need not be measured again.
+    """
+    lengths = np.linalg.norm(stencil.steps, axis=0) / np.linalg.norm(root, axis=0)
+    bends = stencil.bend / lengths**2
+    return bool(not stencil.walled.any() and bends.min() > _ALIKE * bends.max() > 0)
 
 
 def _on_slope(place: Mode, stencil: Stencil, curvature: Array, drop: float) -> Mode:
