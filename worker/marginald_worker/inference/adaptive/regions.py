@@ -16,7 +16,7 @@ from marginald_worker.inference.estimator.control_variate import (
     checked,
 )
 from marginald_worker.inference.estimator.importance_sample import Sample
-from marginald_worker.inference.problem import Array, Indices
+from marginald_worker.inference.problem import Array, Indices, Mask
 from marginald_worker.inference.proposal.adaptation import Particles, adapted, effective_size
 from marginald_worker.inference.proposal.defensive import Guarded, Proposal, landed
 from marginald_worker.inference.proposal.mixture import Mixture, log_sum
@@ -30,6 +30,8 @@ from marginald_worker.inference.target import Target
 # With fewer effective points than this, a region's mass is not yet known from the sample.
 _FEW = 5.0
 _PRIMING_ROUNDS = 4
+# Sds within which two points teach a network the same.
+_NUDGE = 0.05
 
 
 @dataclass(frozen=True)
@@ -135,6 +137,7 @@ def _surrogate(
     owner, patchworks, log_scales = parts.argmax(axis=0), [], []
     for index, region in enumerate(regions):
         own, guarded = np.flatnonzero(owner == index), region.proposal
+        own = own[(fold[own] >= 0) | _stand_apart(u[own], region.normal)]
         log_density = parts[index, own] - np.log(proposal.shares[index])
         log_mass = _log_mass(region, u[own], height[own], log_weight[own])
         draws = guarded.draw(shifted_lattice(256, u.shape[1] + 1, rng))
@@ -146,6 +149,15 @@ def _surrogate(
         patchworks.append(region.patchwork.fitted(data, log_mass, target, rng))
         log_scales.append(log_mass - np.log(proposal.shares[index]))
     return Surrogate(proposal, tuple(patchworks), np.array(log_scales))
+
+
+def _stand_apart(u: Array, normal: Mixture) -> Mask:
+    """Which (n, d) points are not a mere nudge from the one before.
+
+    A cheap climb's gradient would otherwise count d + 1 times in the fit, and crowd the sample out.
+    """
+    moves = np.linalg.norm(np.diff(u, axis=0) @ normal.whitenings[0].T, axis=1)
+    return np.asarray(np.r_[True, moves > _NUDGE][: len(u)])
 
 
 def _log_mass(region: Region, u: Array, height: Array, log_weight: Array) -> float:
