@@ -191,9 +191,13 @@ def _trusted_box(normal: Mixture, u: Array, log_weight: Array) -> Array:
 
 
 def _for_training(surprise: Array) -> Indices:
-    """The newest rows, and those that lay furthest above what the proposal expected."""
-    rows, most = np.arange(len(surprise)), tuning.MOST_TRAINING
-    return np.union1d(np.argsort(-surprise)[: most // 4], rows[-3 * most // 4 :])
+    """The newest rows, and those that lay far above what the proposal expected.
+
+    Keeping every row that is a little high would lift the whole fit.
+    """
+    most, high = tuning.MOST_TRAINING, np.count_nonzero(surprise > tuning.THIN_COVER)
+    kept = np.argsort(-surprise)[: min(high, most // 4)]
+    return np.union1d(kept, np.arange(len(surprise))[len(kept) - most :])
 
 
 def significant(regions: list[Region]) -> list[Region]:

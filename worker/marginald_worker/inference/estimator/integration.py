@@ -25,7 +25,7 @@ _SHIFTS, _FIRST_FREE, _LARGE_FREE, _MOST_FREE = 16, 2**10, 2**12, 2**18
 _TABLE_ERROR = 2e-4
 # The mass in a tail that counts as none: always; if it is within its noise; and if the points
 # that lie there are this many nats too light to matter.
-_NOTHING, _WITHIN_NOISE, _DISPROVED, _DEAD = 2e-6, 2e-4, 1e-3, 30.0
+_NOTHING, _WITHIN_NOISE, _DISPROVED, _DEAD = 2e-6, 5e-4, 1e-3, 30.0
 
 
 @dataclass(frozen=True)
