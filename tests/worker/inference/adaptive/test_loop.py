@@ -101,9 +101,11 @@ def test_a_mode_in_the_corner_of_an_ordering():
     check(adapt(log_density, [FREE] * 3, tolerance=0.03), cdfs, tolerance=0.03)
 
 
-def test_heavy_tails_have_no_moments():
-    estimate = adapt(*product_of(stats.cauchy(1, 2), stats.t(2)), tolerance=0.02)
-    check(estimate, [stats.cauchy(1, 2).cdf, stats.t(2).cdf], tolerance=0.02)
+@pytest.mark.parametrize("seed", range(3))
+def test_heavy_tails_have_no_moments(seed):
+    """Their shape is read from the last hundredth of the mass, so that must be resolved."""
+    estimate = adapt(*product_of(stats.cauchy(1, 2), stats.t(2)), seed, tolerance=0.004)
+    check(estimate, [stats.cauchy(1, 2).cdf, stats.t(2).cdf], tolerance=0.004)
     assert [(m.mean is None, m.sd is None) for m in estimate.marginals] == [
         (True, True),
         (False, True),

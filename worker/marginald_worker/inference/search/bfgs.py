@@ -44,7 +44,8 @@ def ascend(
     heights, reach = [height], tuning.LONGEST_ASCENT_STEP
     for _ in range(tuning.MOST_ASCENT_ROUNDS):
         step = inverse @ slope
-        if len(heights) > d + _FEW_STEPS and max(slope @ step, height - heights[-1 - _FEW_STEPS]) < _LEVEL:
+        gained = height - heights[-1 - _FEW_STEPS] if len(heights) > d + _FEW_STEPS else np.inf
+        if max(gained, slope @ step) < _LEVEL:
             break
         step *= min(1.0, reach / max(1e-300, np.abs(step).max()))
         if not (promised := float(slope @ step)) > 1e-9:

@@ -5,6 +5,7 @@ and where the networks disagree, the data have not settled the density.
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -15,7 +16,7 @@ from marginald_worker.inference.proposal.mixture import Mixture
 from marginald_worker.inference.sequence import normal_lattice
 from marginald_worker.inference.surrogate.inputs import Inputs
 from marginald_worker.inference.surrogate.network import Network
-from marginald_worker.inference.surrogate.training import Examples, trained
+from marginald_worker.inference.surrogate.training import Examples, held_out_noise, trained
 from marginald_worker.inference.surrogate.walls import Walls
 from marginald_worker.inference.target import Target
 
@@ -76,28 +77,31 @@ class Ensemble:
             starts = before._carried_to(inputs, offset)
         near = _within_reach(x, d) & _within(data.u, data.trusted)
         weight = _weights(data.expected, d)
-        finite, examples, walls = np.isfinite(data.height), [], []
-        for fold in range(tuning.FOLDS):
-            rows = np.flatnonzero(near & (data.fold != fold))
-            inside, outside = rows[finite[rows]], rows[~finite[rows]]
-            levels = (data.height - known)[inside], (data.expected - known)[inside]
-            examples.append(Examples(x[inside], *levels, weight[inside]))
-            natural = [target.space.natural(data.u[each]) for each in (inside, outside)]
-            walls.append(Walls.between(*natural) if len(inside) and len(outside) else None)
-        checkpoint = target.density.problem.checkpoint
-        networks = [
-            trained(*each, checkpoint) for each in zip(starts, priors, examples, strict=True)
-        ]
+        finite, folds = np.isfinite(data.height), range(tuning.FOLDS)
+
+        def examples_at(rows: Mask) -> Examples:
+            rows = rows & near & finite
+            levels = (data.height - known)[rows], (data.expected - known)[rows]
+            return Examples(x[rows], *levels, weight[rows])
+
+        def walls_among(rows: Mask) -> Walls | None:
+            sides = [target.space.natural(data.u[rows & near & each]) for each in (finite, ~finite)]
+            return Walls.between(*sides) if all(map(len, sides)) else None
+
+        examples = [examples_at(data.fold != fold) for fold in folds]
+        unseen = [examples_at(data.fold == fold) for fold in folds]
+        noise = held_out_noise(starts, unseen) if before else 0.0
+        train = partial(trained, noise=noise, checkpoint=target.density.problem.checkpoint)
+        networks = list(map(train, starts, priors, examples))
         misfits = [each.mean_square(net) for each, net in zip(examples, networks, strict=True)]
         # A sibling's weights would be a better start, but they have seen this fold's points.
         if max(misfits) > tuning.STUCK * max(min(misfits), tuning.LEAST_NOISE**2):
             fold, fresh = int(np.argmax(misfits)), Network.normal(x.shape[1], root, rng)
-            again = trained(
-                trained(fresh, fresh, examples[fold], checkpoint), fresh, examples[fold], checkpoint
-            )
+            again = train(train(fresh, fresh, examples[fold]), fresh, examples[fold])
             if examples[fold].mean_square(again) < misfits[fold]:
                 networks[fold], priors[fold] = again, fresh
-        return cls(inputs, offset, tuple(networks), tuple(priors), tuple(walls), data.trusted)
+        walls = tuple(walls_among(data.fold != fold) for fold in folds)
+        return cls(inputs, offset, tuple(networks), tuple(priors), walls, data.trusted)
 
     def __call__(self, u: Array) -> Array:
         """Each fold's height at (n, d) points: (folds, n)."""

@@ -1,9 +1,10 @@
 """Fit a network by penalised least squares, with the Levenberg-Marquardt method."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import ndtri
 
 from marginald_worker.inference import tuning
 from marginald_worker.inference.problem import Array
@@ -41,10 +42,28 @@ class Examples:
         return float((self.misfit(network(self.x))[0] ** 2).sum() / max(1, len(self.y)))
 
 
+def held_out_noise(networks: Sequence[Network], unseen: Sequence[Examples]) -> float:
+    """The typical error of each network on examples that it has not been trained on.
+
+    The training misfit alone would shrink as a network learns its points by heart, and so loosen
+    the prior just when it is needed.
+    """
+    pairs = zip(networks, unseen, strict=True)
+    errors = np.concatenate([each.misfit(network(each.x))[0] for network, each in pairs])
+    return float(np.median(np.abs(errors)) / ndtri(0.75)) if len(errors) else 0.0
+
+
 def trained(
-    start: Network, prior: Network, examples: Examples, checkpoint: Callable[[], None]
+    start: Network,
+    prior: Network,
+    examples: Examples,
+    noise: float,
+    checkpoint: Callable[[], None],
 ) -> Network:
-    """Go on from `start`, or from the `prior` mean if that fits better."""
+    """Go on from `start`, or from the `prior` mean if that fits better.
+
+    Errors are taken to have an sd of at least `noise`.
+    """
     if not len(examples.y):
         return prior
     sds = prior.prior_sds()
@@ -58,10 +77,10 @@ def trained(
         return np.array([errors @ errors, sum((each**2).sum() for each in offsets(network))])
 
     cost, network = min(((costs(each), each) for each in (start, prior)), key=lambda c: c[0][0])
-    damping = 3.0
+    damping, least = 3.0, max(noise, tuning.LEAST_NOISE)
     for _ in range(_MOST_STEPS):
         checkpoint()
-        variance = max(tuning.LEAST_NOISE**2, _NOISE_SHARE**2 * cost[0] / len(examples.y))
+        variance = max(least**2, _NOISE_SHARE**2 * cost[0] / len(examples.y))
         prediction, factors = network.linearised(examples.x)
         errors, slope = examples.misfit(prediction)
         system = _GaussNewton(
