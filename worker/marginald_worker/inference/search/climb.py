@@ -92,7 +92,7 @@ def climb(
     interval = max(1, len(start.location) // _GRADIENTS_PER_HESSIAN)
     age = 0 if informed else interval - 1
     last: tuple[Array, Stencil] | None = None
-    slow_steps = 0.0
+    slow_steps, has_hessian = 0.0, False
     for count in range(most_steps):
         drop = rule.drop_at(here.height)
         # A first guess at the scales is seldom good enough to take the pairs with.
@@ -107,12 +107,12 @@ def climb(
         age += 1
         near = max(_NEAR * drop, len(step) / 3)
         if fresh := age >= interval or stencil.slope @ step < near or slow_steps > 0:
-            if informed and age < interval and _still_fits(here.root, stencil):
+            if has_hessian and age < interval and _still_fits(here.root, stencil):
                 curvature = np.diag(stencil.bend)
             else:
                 curvature = yield from measure_pairs(here.location, here.height, stencil)
             whitening, step = _newton(curvature, stencil, drop)
-            age, informed = 0, True
+            age, has_hessian = 0, True
         here = replace(here, root=stencil.steps @ whitening)
         promised = float(stencil.slope @ step / 2)
         flattest = np.linalg.eigvalsh(curvature)[0]
@@ -168,7 +168,8 @@ def climb_within(
 def _still_fits(root: Array, stencil: Stencil) -> bool:
     """Whether the bends along the last Hessian's own axes are all in its proportions.
 
-    A change in the pairs would hardly spare every axis, so they need not be measured again.
+    The pairs have then changed little, and need not be measured again. That Hessian must be this
+    climb's own: from slice to slice down a funnel, little changes add up to lost mass.
     """
     lengths = np.linalg.norm(stencil.steps, axis=0) / np.linalg.norm(root, axis=0)
     bends = stencil.bend / lengths**2
