@@ -1,12 +1,13 @@
-"""How often `cdf_error` covers the true error, and by how much."""
+"""How often `cdf_error` covers the true error, and what a run costs."""
 
 import argparse
+import time
 from collections.abc import Iterator
 from multiprocessing import Pool
 
 import numpy as np
 
-from benchmarks.common import print_table, solve, true_error
+from benchmarks.common import Meter, peak_mebibytes, print_table, solve, true_error
 from benchmarks.posteriors import GROUPS, POSTERIORS
 from marginald_worker.inference.problem import Array
 
@@ -15,13 +16,17 @@ _MOST_PARAMETERS = 21
 
 def _run(task: tuple[str, int, float, int]) -> tuple[float, ...]:
     name, seed, tolerance, budget = task
-    estimate = solve(POSTERIORS[name], seed, tolerance, budget)
+    began, meter = time.process_time(), Meter()
+    estimate = solve(POSTERIORS[name], seed, tolerance, budget, meter)
+    seconds = time.process_time() - began - meter.model_seconds
     error = true_error(POSTERIORS[name], estimate)
-    return estimate.converged, estimate.cdf_error or 1.0, error, estimate.evaluations
+    foretold = np.abs(np.log2(np.array(meter.forecasts) / estimate.evaluations)) <= 1
+    costs = estimate.evaluations, foretold.sum() / max(1, len(foretold)), seconds, peak_mebibytes()
+    return estimate.converged, estimate.cdf_error or 1.0, error, *costs
 
 
 def _row(name: str, runs: Array, tolerance: float) -> list[object]:
-    converged, claimed, error, evaluations = runs.T
+    converged, claimed, error, evaluations, foretold, seconds, memory = runs.T
     return [
         name,
         f"{converged.sum():.0f}/{len(runs)}",
@@ -31,6 +36,9 @@ def _row(name: str, runs: Array, tolerance: float) -> list[object]:
         f"{np.median(error):.4f}",
         f"{error.max():.4f}",
         int((converged * (error > 2 * tolerance)).sum()),
+        f"{foretold.mean():.0%}",
+        f"{seconds.max():.0f}",
+        f"{memory.max():.0f}",
     ]
 
 
@@ -52,7 +60,7 @@ def main() -> None:
 
     def rows() -> Iterator[list[object]]:
         everything = []
-        with Pool() as pool:
+        with Pool(maxtasksperchild=1) as pool:
             tasks = [
                 (name, seed, options.tolerance, options.budget) for name in names for seed in seeds
             ]
@@ -65,6 +73,7 @@ def main() -> None:
         yield _row("all", np.vstack(everything), options.tolerance)
 
     columns = ["converged", "evaluations", "covered", "bound", "error", "worst error", "wrong"]
+    columns += ["foretold", "most seconds", "peak MiB"]
     print_table(["posterior (parameters)", *columns], rows())
 
 

@@ -1,11 +1,9 @@
 """How evaluations, time and memory grow with the parameters, and with the points."""
 
-import resource
-import sys
 import time
 from multiprocessing import get_context
 
-from benchmarks.common import print_table, solve, true_error
+from benchmarks.common import peak_mebibytes, print_table, solve, true_error
 from benchmarks.posteriors import POSTERIORS
 
 _USUAL = [(f"logistic-{d}", 0.01) for d in (2, 5, 10, 20, 35, 50)]
@@ -18,9 +16,6 @@ def _run(task: tuple[str, float]) -> list[object]:
     began = time.perf_counter()
     estimate = solve(POSTERIORS[name], 1, tolerance)
     seconds = time.perf_counter() - began
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
-        2**20 if sys.platform == "darwin" else 2**10
-    )
     return [
         POSTERIORS[name].dimension,
         tolerance,
@@ -29,7 +24,7 @@ def _run(task: tuple[str, float]) -> list[object]:
         f"{estimate.method['points']:,}",
         f"{true_error(POSTERIORS[name], estimate):.4f}",
         f"{seconds:.1f}",
-        f"{peak:.0f}",
+        f"{peak_mebibytes():.0f}",
     ]
 
 

@@ -109,8 +109,8 @@ class _Run:
             search.find_first()
             self.sampler = self.sampler.covering(search.modes, self.rng)
         elif not search.is_over(self.sampler.basins) and self._is_time_to_search():
-            problem.report(Progress("locating", None, self._expected_evaluations()))
-            new = search.look_further(self.sampler.settled_basins)
+            self._report_search()
+            new = search.look_further(self.sampler.settled_basins, self._report_search)
             self.sampler = self.sampler.covering(new, self.rng)
         else:
             self._sample_a_stage()
@@ -130,6 +130,9 @@ class _Run:
                 diagnostics.check_failures(self.sampler)
         self.problem.report(Progress("sampling", error, self._expected_evaluations()))
         self.problem.offer_interim(partial(estimate_from, self._findings(), self.answer_seed))
+
+    def _report_search(self, climbing: int = 0) -> None:
+        self.problem.report(Progress("locating", None, self._expected_evaluations(climbing)))
 
     def _is_time_to_search(self) -> bool:
         """The first answer comes first. From then on, the two get equal shares."""
@@ -164,13 +167,16 @@ class _Run:
         """The bound, once the search has made it unlikely that an unseen mode could break it."""
         return self._error() if self.search.is_complete(self.sampler.basins) else None
 
-    def _expected_evaluations(self) -> int:
-        """The bound falls about as 1 / n, since the surrogate improves as the sample grows."""
+    def _expected_evaluations(self, climbing: int = 0) -> int:
+        """`climbing` is the cost of a wave that is about to begin.
+
+        The bound falls about as 1 / n, since the surrogate improves as the sample grows.
+        """
         sampler, density = self.sampler, self.search.target.density
         lacking = min(tuning.MOST_FORECAST, self._error() / self.problem.tolerance) - 1
         more = sampler.sample.total * max(0.0, lacking)
         if not self.search.is_over(sampler.basins):
-            more += density.evaluations
+            more += max(climbing, density.evaluations)
         return density.evaluations + min(density.remaining, int(more))
 
     def _findings(self) -> Findings:

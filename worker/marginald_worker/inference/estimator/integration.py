@@ -20,7 +20,9 @@ from marginald_worker.inference.target import Target
 from marginald_worker.inference.weighted import bound
 
 _PILOT = 8192
-_SHIFTS, _FIRST_FREE, _LARGE_FREE, _MOST_FREE = 16, 2**10, 2**12, 2**18
+_SHIFTS, _MOST_SHIFTS, _FIRST_FREE, _LARGE_FREE = 16, 256, 2**10, 2**12
+# A mixture is close to the control if it leaves no more than this share of the weights' sd.
+_CLOSE = 0.6
 # What is lost between the edges of cells, and between the nodes of a table.
 _TABLE_ERROR = 2e-4
 # The mass in a tail that counts as none: always; if it is within its noise; and if the points
@@ -51,7 +53,7 @@ class Integrals:
         unexplained = np.abs(control.residuals).sum().clip(1e-3, 1)
         weight = np.r_[mass, np.maximum(paid * unexplained, control.residuals)]
         edges = cell_edges(np.vstack([u, sample.u]), weight, target.space, aim)
-        normals = _normals_like(proposal, u, mass)
+        normals = _normals_like(proposal, u, log_volume, mass)
         room = 0.8 * np.sqrt(max(0.0, aim**2 - check.error**2))
         aims = tuning.FREE_SHARE * aim, max(tuning.FREE_SHARE * aim, room)
         free = _free_tally(control, proposal, normals, edges, aims, target, rng)
@@ -96,20 +98,26 @@ def _lattice(proposal: Proposal, size: int, rng: np.random.Generator) -> tuple[A
     return u, -proposal.log_density(u) - np.log(size)
 
 
-def _normals_like(proposal: Proposal, u: Array, mass: Array) -> tuple[Mixture, float]:
-    """A mixture near the control, and its mass. Its CDFs are known, so only the rest is summed."""
+def _normals_like(
+    proposal: Proposal, u: Array, log_volume: Array, mass: Array
+) -> tuple[Mixture, float] | None:
+    """A mixture near the control, and its mass. Its CDFs are known, so only the rest is summed.
+
+    None unless it is close: a poor one reaches past the proposal, and only adds noise.
+    """
     normals = Mixture.joined([region.core for region in proposal.regions], proposal.shares)
-    if normals.angles.any() or not mass.sum() > 0:
-        return normals, 0.0
+    if normals.angles.any() or not (total := float(mass.sum())) > 0:
+        return None
     for _ in range(3):
         normals = normals.refitted(u, mass)
-    return normals, float(mass.sum())
+    rest = mass - total * np.exp(normals.log_density(u) + log_volume)
+    return (normals, total) if rest.std() < _CLOSE * mass.std() else None
 
 
 def _free_tally(
     control: ControlVariate,
     proposal: Proposal,
-    normals: tuple[Mixture, float],
+    normals: tuple[Mixture, float] | None,
     edges: Array,
     aims: tuple[float, float],
     target: Target,
@@ -119,29 +127,29 @@ def _free_tally(
 
     `aims` are the error that is wanted, and the one that will do once the lattices are large.
     """
-    mixture, known = normals
-    exact = Tally(known * mixture.cdfs(edges)[None] / _SHIFTS, np.array([known / _SHIFTS]))
-    size = _FIRST_FREE
+    exact = Tally(np.zeros((1, *edges.shape)), np.zeros(1))
+    if normals:
+        exact = Tally(normals[1] * normals[0].cdfs(edges)[None], np.array([normals[1]]))
+
+    def one_lattice(size: int) -> Tally:
+        target.density.problem.checkpoint()
+        u, log_volume = _lattice(proposal, size, rng)
+        mass = control.masses(u, log_volume)
+        if normals:
+            mass -= normals[1] * np.exp(normals[0].log_density(u) + log_volume)
+        return exact + Tally.of(edges, u, mass, np.zeros(len(u), np.intp), 1)
+
+    size, shifts = _FIRST_FREE, []
     while True:
-        shifts = []
-        for _ in range(_SHIFTS):
-            tally, repeats = exact, max(1, size // MOST_POINTS)
-            for _ in range(repeats):
-                target.density.problem.checkpoint()
-                u, log_volume = _lattice(proposal, size // repeats, rng)
-                mass = control.masses(u, log_volume) - known * np.exp(
-                    mixture.log_density(u) + log_volume
-                )
-                tally += Tally.of(
-                    edges, u, mass / (_SHIFTS * repeats), np.zeros(len(u), np.intp), 1
-                )
-            shifts.append(tally)
-        whole = Tally(np.vstack([t.below for t in shifts]), np.hstack([t.mass for t in shifts]))
+        shifts += [one_lattice(size) for _ in range(_SHIFTS)]
+        below, mass = np.vstack([t.below for t in shifts]), np.hstack([t.mass for t in shifts])
+        whole = Tally(below / len(shifts), mass / len(shifts))
         cdf = whole.below.sum(axis=0) / max(1e-3, whole.mass.sum())
         excess = bound(Scenarios([whole], cdf).worst()) / aims[size >= _LARGE_FREE]
-        if excess <= 1 or size >= _MOST_FREE:
+        if excess <= 1 or len(shifts) >= _MOST_SHIFTS:
             return whole
-        size = min(_MOST_FREE, size * (2 if excess < 1.4 else 4))
+        if size < MOST_POINTS:
+            size, shifts = min(MOST_POINTS, size * (2 if excess < 1.4 else 4)), []
 
 
 def _empty_tails(edges: Array, noise: Array, u: Array, log_weight: Array) -> Array:

@@ -1,6 +1,6 @@
 """Find the modes: climb once, probe, and then climb in waves until the evidence says to stop."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -32,6 +32,8 @@ from marginald_worker.inference.target import Target
 
 Points = tuple[Array, Array]
 """Points, (n, d), and their heights."""
+# What a climb usually takes, each of d + 1 points. It serves only the forecast.
+_ROUNDS_FOR_A_PARAMETER = 3
 
 
 @dataclass(frozen=True)
@@ -105,8 +107,13 @@ class ModeSearch:
             if not self.look_further(basins) and self.climbs > tuning.QUIET_CLIMBS:
                 break
 
-    def look_further(self, known: Sequence[Basin]) -> list[Mode]:
-        """Probe around a new best mode, and climb a wave if need be. Returns any new modes."""
+    def look_further(
+        self, known: Sequence[Basin], foretell: Callable[[int], None] = lambda evaluations: None
+    ) -> list[Mode]:
+        """Probe around a new best mode, and climb a wave if need be. Returns any new modes.
+
+        `foretell` is told about how many evaluations a wave will take, before it begins.
+        """
         known = known or self.laplace_basins(self.modes)
         best, basins = self.modes[0], self._with_lesser_modes(known)
         hints, starts = self._hints(basins), self._scouts[0][:0]
@@ -114,7 +121,9 @@ class ModeSearch:
         if lacking := self._climbs_lacking(known):
             required = max(tuning.FIRST_WAVE + 1, self._starts) - self.climbs
             size = max(tuning.NARROWEST_WAVE, min(lacking, 2 * self.climbs), required)
-            starts, heights = self._random_starts(size := min(size, tuning.WIDEST_WAVE))
+            size, d = min(size, tuning.WIDEST_WAVE), self.target.dimension
+            foretell(size * (tuning.SCOUTS_FOR_A_CLIMB + _ROUNDS_FOR_A_PARAMETER * d * (d + 1)))
+            starts, heights = self._random_starts(size)
         wave = Wave(self.target, self.rule, basins, sorted(self._found, key=lambda m: -m.log_mass))
         endings = wave.endings(np.vstack([starts, hints[0]]), np.r_[heights, hints[1]])
         # Only now, since a budget may end the search before the hints have been followed.
