@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import special, stats
 
-from benchmarks.common import solve, true_error
+from benchmarks.common import Meter, solve, true_error
 from benchmarks.posteriors import POSTERIORS
 from marginald_worker.errors import JobError
 from marginald_worker.inference.problem import BudgetSpentError, Values
@@ -227,3 +227,11 @@ def test_smooth_quantities_need_few_more_evaluations():
 )
 def test_a_long_low_arm_or_a_lighter_twin_is_not_left_out(name, seed):
     assert true_error(POSTERIORS[name], solve(POSTERIORS[name], seed)) < 0.01
+
+
+def test_the_forecast_counts_a_wave_of_climbs_before_it_begins():
+    meter = Meter()
+    estimate = solve(POSTERIORS["dose-response"], 1, meter=meter)
+    assert estimate.method["climbs"] > 16
+    ratios = np.array(meter.forecasts) / estimate.evaluations
+    assert np.mean((ratios > 0.5) & (ratios < 2)) > 0.75

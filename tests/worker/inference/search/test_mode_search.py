@@ -4,11 +4,13 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from benchmarks.posteriors import POSTERIORS
+from benchmarks.posteriors.posterior import PROBABILITIES
 from marginald_worker.inference.density import Density
 from marginald_worker.inference.problem import BudgetSpentError
 from marginald_worker.inference.search.batching import run
 from marginald_worker.inference.search.bfgs import ascend
-from marginald_worker.inference.search.climb import Mode
+from marginald_worker.inference.search.climb import Mode, StepRule, climb
 from marginald_worker.inference.search.mode_search import ModeSearch
 from marginald_worker.inference.search.probes import peaks_along_axes
 from marginald_worker.inference.target import Target
@@ -157,3 +159,36 @@ def test_an_ascent_ends_cleanly_where_its_gain_is_lost_in_rounding():
 
     ascent = ascend(Mode(np.zeros(1), -1e22, np.eye(1)), np.array([1e3]), lambda *_: False)
     assert run(ascent, one_step_of_rounding).height == -1e22
+
+
+def counted(search, height_of):
+    """What the search found, and the size of each of its rounds."""
+    rounds = []
+
+    def evaluate(u):
+        rounds.append(len(u))
+        return height_of(u)
+
+    return run(search, evaluate), rounds
+
+
+def test_an_ascent_is_not_held_back_by_its_steepest_axis():
+    sds = np.geomspace(1e-3, 1, 6)
+
+    def height_of(u):
+        return -((u / sds) ** 2).sum(axis=1) / 2
+
+    start = Mode(np.full(6, 0.5), float(height_of(np.full((1, 6), 0.5))[0]), np.eye(6))
+    top, rounds = counted(ascend(start, 1e-6 * sds, lambda *_: False), height_of)
+    assert top.height > -0.01
+    assert len(rounds) <= 12
+
+
+def test_a_large_regression_needs_its_pairs_measured_only_once():
+    posterior = POSTERIORS["logistic-50"]
+    start = Mode(np.zeros(50), float(posterior.log_density(np.zeros((1, 50)))[0]), np.eye(50))
+    rule = StepRule(0.5, 0.0, 1e-16, np.full(50, np.inf))
+    top, rounds = counted(climb(start, rule), posterior.log_density)
+    assert sum(size >= 50 * 49 / 2 for size in rounds) == 1
+    low, high = posterior.reference.quantiles[:, PROBABILITIES.searchsorted([0.16, 0.84])].T
+    assert np.linalg.norm(top.root, axis=1) == pytest.approx((high - low) / 2, rel=0.2)
