@@ -39,9 +39,6 @@ class Tally:
             below[:, axis] = flat.reshape(groups, cells)[:, :-1].cumsum(axis=1)
         return cls(below, np.asarray(np.bincount(group, mass, groups), dtype=float), doubt)
 
-    def __add__(self, other: "Tally") -> "Tally":
-        return Tally(self.below + other.below, self.mass + other.mass)
-
     def pulls(self, cdf: Array) -> Array:
         """Each group's linearised pull on the CDFs, (groups, d, m), for a total mass of 1."""
         return self._centred(self.below - self.mass[:, None, None] * cdf)

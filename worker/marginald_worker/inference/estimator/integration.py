@@ -127,17 +127,17 @@ def _free_tally(
 
     `aims` are the error that is wanted, and the one that will do once the lattices are large.
     """
-    exact = Tally(np.zeros((1, *edges.shape)), np.zeros(1))
-    if normals:
-        exact = Tally(normals[1] * normals[0].cdfs(edges)[None], np.array([normals[1]]))
+    mixture, known = normals or (None, 0.0)
+    known_below = known * mixture.cdfs(edges) if mixture else 0.0
 
     def one_lattice(size: int) -> Tally:
         target.density.problem.checkpoint()
         u, log_volume = _lattice(proposal, size, rng)
         mass = control.masses(u, log_volume)
-        if normals:
-            mass -= normals[1] * np.exp(normals[0].log_density(u) + log_volume)
-        return exact + Tally.of(edges, u, mass, np.zeros(len(u), np.intp), 1)
+        if mixture:
+            mass -= known * np.exp(mixture.log_density(u) + log_volume)
+        rest = Tally.of(edges, u, mass, np.zeros(len(u), np.intp), 1)
+        return Tally(known_below + rest.below, known + rest.mass)
 
     size, shifts = _FIRST_FREE, []
     while True:
