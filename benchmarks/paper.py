@@ -12,7 +12,7 @@ from benchmarks.common import IMAGES, print_table
 from benchmarks.posteriors.exact_marginals import exact_marginals
 from marginald_worker.inference.box.box_options import Anova
 from marginald_worker.inference.estimate import Estimate
-from marginald_worker.inference.priors import GammaPrior
+from marginald_worker.inference.posterior.priors import GammaPrior
 from marginald_worker.inference.problem import Array
 from marginald_worker.models.paper_examples import GAMMA_PRIORS
 from marginald_worker.models.registry import Registry

@@ -9,7 +9,7 @@ from marginald_service.report.axes import Scale, svg_path
 from marginald_worker.contract.result import MarginalSummary, PriorUsed, Summary
 from marginald_worker.inference.estimate import Table
 from marginald_worker.inference.problem import Array
-from marginald_worker.inference.summaries import cdf_at, density_at, quantiles_at
+from marginald_worker.inference.results.summaries import cdf_at, density_at, quantiles_at
 
 _NODES = 120
 _HEADROOM = 4

@@ -24,7 +24,7 @@ from marginald_service.security import Owner
 from marginald_worker.contract.result import HDI_LEVEL, Documented, Interval, Result, Summary
 from marginald_worker.contract.tolerant import quoted, suggestion
 from marginald_worker.inference.estimate import Table
-from marginald_worker.inference.summaries import (
+from marginald_worker.inference.results.summaries import (
     cdf_at,
     density_at,
     highest_density_region,

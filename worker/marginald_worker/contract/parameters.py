@@ -34,8 +34,8 @@ from marginald_worker.contract.tolerant import (
     suggestion,
     unbox,
 )
-from marginald_worker.inference.bounded_prior import BoundedPrior
-from marginald_worker.inference.priors import check_prior, support
+from marginald_worker.inference.posterior.bounded_prior import BoundedPrior
+from marginald_worker.inference.posterior.priors import check_prior, support
 
 LONGEST_NAME = 200
 # People write 1e308 or the largest double for "no bound", and a width that large overflows.

@@ -15,7 +15,7 @@ from marginald_worker.contract.fields import (
     refuse_unknown,
 )
 from marginald_worker.contract.tolerant import is_absent, unbox
-from marginald_worker.inference.priors import DeclaredPrior, Prior
+from marginald_worker.inference.posterior.priors import DeclaredPrior, Prior
 
 
 def _read_prior(kinds: tuple[Any, ...], value: Any) -> Any:

@@ -9,11 +9,15 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from marginald_worker.contract.request import JobRequest
 from marginald_worker.inference import estimate
-from marginald_worker.inference.bounded_prior import BoundedPrior
 from marginald_worker.inference.estimate import AdvisoryCode, BlockingCode, Estimate
-from marginald_worker.inference.priors import DeclaredPrior
+from marginald_worker.inference.posterior.bounded_prior import BoundedPrior
+from marginald_worker.inference.posterior.priors import DeclaredPrior
 from marginald_worker.inference.problem import Array
-from marginald_worker.inference.summaries import highest_density_region, mode_of, quantiles_at
+from marginald_worker.inference.results.summaries import (
+    highest_density_region,
+    mode_of,
+    quantiles_at,
+)
 
 QUANTILE_LEVELS = (0.025, 0.25, 0.5, 0.75, 0.975)
 HDI_LEVEL = 0.95

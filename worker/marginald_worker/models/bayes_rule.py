@@ -11,8 +11,8 @@ from pydantic import Field
 from marginald_worker.contract.fields import Unboxed
 from marginald_worker.contract.prior_fields import PriorField
 from marginald_worker.contract.tolerant import quoted, suggestion
-from marginald_worker.inference import priors
-from marginald_worker.inference.priors import Prior
+from marginald_worker.inference.posterior import priors
+from marginald_worker.inference.posterior.priors import Prior
 from marginald_worker.inference.problem import Array
 from marginald_worker.models.model import BoundModel, DataError, Parameter
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from marginald_worker.contract.parameters import Parameter
-from marginald_worker.inference import priors
+from marginald_worker.inference.posterior import priors
 from marginald_worker.inference.problem import Array
 from marginald_worker.models.model import DataError
 

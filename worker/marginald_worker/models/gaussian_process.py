@@ -8,7 +8,7 @@ from pydantic import Field
 
 from marginald_worker.contract.fields import Listed, RequestModel, Text, one_of
 from marginald_worker.contract.tolerant import is_empty, quoted
-from marginald_worker.inference.priors import LognormalPrior
+from marginald_worker.inference.posterior.priors import LognormalPrior
 from marginald_worker.inference.problem import Array
 from marginald_worker.models import data_warnings
 from marginald_worker.models.bayes_rule import Priors, Unknown, posterior

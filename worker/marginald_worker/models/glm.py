@@ -12,7 +12,7 @@ from pydantic import BeforeValidator, Field
 from marginald_worker.contract.fields import Listed, RequestModel, Text, Unboxed, read_choice
 from marginald_worker.contract.parameters import LONGEST_NAME
 from marginald_worker.contract.tolerant import quoted
-from marginald_worker.inference.priors import ExponentialPrior, NormalPrior, UniformPrior
+from marginald_worker.inference.posterior.priors import ExponentialPrior, NormalPrior, UniformPrior
 from marginald_worker.inference.problem import Array
 from marginald_worker.models import data_warnings
 from marginald_worker.models.bayes_rule import Priors, Unknown, posterior

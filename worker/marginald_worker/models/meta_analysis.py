@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import Field
 
 from marginald_worker.contract.fields import RequestModel, Text
-from marginald_worker.inference.priors import CauchyPrior, NormalPrior
+from marginald_worker.inference.posterior.priors import CauchyPrior, NormalPrior
 from marginald_worker.inference.problem import Array
 from marginald_worker.models import data_warnings
 from marginald_worker.models.bayes_rule import Priors, Unknown, posterior

@@ -6,7 +6,7 @@ from scipy import special, stats
 
 from marginald_worker.errors import JobError
 from marginald_worker.inference.box.box_options import Anova
-from marginald_worker.inference.priors import GammaPrior
+from marginald_worker.inference.posterior.priors import GammaPrior
 from tests.support.problems import FREE, cdf_error, codes, over_box, product_of
 
 TRUTHS = [stats.beta(3, 6), stats.gamma(5, scale=2), stats.norm(-4, 0.1)]

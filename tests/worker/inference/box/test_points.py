@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from marginald_worker.inference.box import korobov, points
-from marginald_worker.inference.sequence import shifted_lattice
+from marginald_worker.inference.numerics.lattice import shifted_lattice
 
 
 # From the published examples of LatNet Builder.

@@ -3,7 +3,7 @@ import pytest
 
 from marginald_worker.inference.adaptive.diagnostics import pareto_shape
 from marginald_worker.inference.estimator.cdf_error import Scenarios, Tally
-from marginald_worker.inference.weighted import bound
+from marginald_worker.inference.numerics.weighted import bound
 
 
 @pytest.mark.parametrize("groups", [16, 200])

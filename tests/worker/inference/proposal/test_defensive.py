@@ -5,9 +5,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from marginald_worker.inference.numerics.lattice import shifted_lattice
+from marginald_worker.inference.numerics.mixture import Mixture
 from marginald_worker.inference.proposal.defensive import Guarded, Proposal, landed
-from marginald_worker.inference.proposal.mixture import Mixture
-from marginald_worker.inference.sequence import shifted_lattice
 
 
 @settings(max_examples=10)

@@ -7,12 +7,12 @@ import numpy as np
 from marginald_worker.errors import JobError
 from marginald_worker.inference import tuning
 from marginald_worker.inference.adaptive.sampler import Sampler
+from marginald_worker.inference.checks.lost_mass import refuse_if_much
 from marginald_worker.inference.estimate import Notice
 from marginald_worker.inference.estimator.importance_sample import Sample
-from marginald_worker.inference.lost_mass import refuse_if_much
+from marginald_worker.inference.optimise.climb import Mode
+from marginald_worker.inference.posterior.target import Target
 from marginald_worker.inference.problem import Array
-from marginald_worker.inference.search.climb import Mode
-from marginald_worker.inference.target import Target
 
 FIT_TO_JUDGE_FAILURES = 0.05
 """With a bound below this, the surrogate can say what mass lies where the model failed."""

@@ -16,22 +16,22 @@ from marginald_worker.inference import tuning
 from marginald_worker.inference.adaptive.regions import Region
 from marginald_worker.inference.estimator.control_variate import Check, Surrogate
 from marginald_worker.inference.estimator.importance_sample import Sample
-from marginald_worker.inference.problem import Array, BudgetSpentError, Indices
-from marginald_worker.inference.proposal.adaptation import Particles
-from marginald_worker.inference.proposal.defensive import Guarded
-from marginald_worker.inference.proposal.mixture import Mixture
-from marginald_worker.inference.proposal.profiles import (
+from marginald_worker.inference.modes.basins import Basin
+from marginald_worker.inference.modes.profiles import (
     Tail,
     mixture_of,
     profiles_of,
     shares_of,
     thinly_covered,
 )
-from marginald_worker.inference.search.basins import Basin
-from marginald_worker.inference.search.climb import Mode, stacked
-from marginald_worker.inference.search.scout import exact_steps
-from marginald_worker.inference.sequence import normal_lattice
-from marginald_worker.inference.target import Target
+from marginald_worker.inference.modes.scout import exact_steps
+from marginald_worker.inference.numerics.lattice import normal_lattice
+from marginald_worker.inference.numerics.mixture import Mixture
+from marginald_worker.inference.optimise.climb import Mode, stacked
+from marginald_worker.inference.posterior.target import Target
+from marginald_worker.inference.problem import Array, BudgetSpentError, Indices
+from marginald_worker.inference.proposal.adaptation import Particles
+from marginald_worker.inference.proposal.defensive import Guarded
 
 # A walk starts at this level of a CDF. A tail is tested at the second, or further in if fewer
 # than so many points lie beyond that.

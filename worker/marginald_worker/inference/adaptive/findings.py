@@ -7,21 +7,22 @@ from typing import Any, Self
 import numpy as np
 from scipy import special
 
-from marginald_worker.inference import notices
 from marginald_worker.inference.adaptive import diagnostics
 from marginald_worker.inference.adaptive.joint import free_sample, joint_sample
 from marginald_worker.inference.adaptive.sampler import Sampler
-from marginald_worker.inference.draws import joint_draws
 from marginald_worker.inference.estimate import Estimate, Notice
-from marginald_worker.inference.estimator.integration import Integrals
+from marginald_worker.inference.modes.basins import Basin
+from marginald_worker.inference.modes.mode_search import ModeSearch
+from marginald_worker.inference.numerics.angles import separation
+from marginald_worker.inference.numerics.mixture import Mixture
+from marginald_worker.inference.numerics.weighted import Weighted, bound, correlation
+from marginald_worker.inference.posterior.space import Space
 from marginald_worker.inference.problem import Array
 from marginald_worker.inference.proposal.defensive import Guarded, Proposal
-from marginald_worker.inference.proposal.mixture import Mixture
-from marginald_worker.inference.quantities.marginals import Quantities
-from marginald_worker.inference.search.basins import Basin
-from marginald_worker.inference.search.mode_search import ModeSearch
-from marginald_worker.inference.space import Space, separation
-from marginald_worker.inference.weighted import Weighted, bound, correlation
+from marginald_worker.inference.results import notices
+from marginald_worker.inference.results.draws import joint_draws
+from marginald_worker.inference.results.integration import Integrals
+from marginald_worker.inference.results.quantities.marginals import Quantities
 
 
 @dataclass(frozen=True)

@@ -10,16 +10,16 @@ from typing import Self
 import numpy as np
 
 from marginald_worker.inference.estimator.control_variate import ControlVariate
+from marginald_worker.inference.numerics.lattice import shifted_lattice
+from marginald_worker.inference.numerics.weighted import Weighted, bound
 from marginald_worker.inference.problem import Array, Values
 from marginald_worker.inference.proposal.defensive import Proposal, landed
-from marginald_worker.inference.quantities.interpolation import Interpolant
-from marginald_worker.inference.quantities.marginals import (
+from marginald_worker.inference.results.quantities.interpolation import Interpolant
+from marginald_worker.inference.results.quantities.marginals import (
     Quantities,
     quantity_errors,
     quantity_marginals,
 )
-from marginald_worker.inference.sequence import shifted_lattice
-from marginald_worker.inference.weighted import Weighted, bound
 
 Joint = tuple[Array, Values, Weighted]
 

@@ -8,17 +8,18 @@ from typing import Self
 
 import numpy as np
 
-from marginald_worker.inference import notices, tuning
+from marginald_worker.inference import tuning
 from marginald_worker.inference.adaptive import diagnostics
 from marginald_worker.inference.adaptive.adaptive_options import AdaptiveOptions
 from marginald_worker.inference.adaptive.findings import Findings, estimate_from
 from marginald_worker.inference.adaptive.reweighting import is_slight, reweighted
 from marginald_worker.inference.adaptive.sampler import Sampler
-from marginald_worker.inference.density import Density
 from marginald_worker.inference.estimate import Estimate
+from marginald_worker.inference.modes.mode_search import ModeSearch
+from marginald_worker.inference.posterior.density import Density
+from marginald_worker.inference.posterior.target import Target
 from marginald_worker.inference.problem import Array, BudgetSpentError, Problem, Progress, Values
-from marginald_worker.inference.search.mode_search import ModeSearch
-from marginald_worker.inference.target import Target
+from marginald_worker.inference.results import notices
 
 # Integrating and smoothing add errors of their own, so they are tried at this share of the goal.
 _NEARLY = 0.9

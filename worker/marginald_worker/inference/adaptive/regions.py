@@ -9,6 +9,8 @@ import numpy as np
 from scipy import special
 
 from marginald_worker.inference import tuning
+from marginald_worker.inference.emulators.ensemble import Training
+from marginald_worker.inference.emulators.patches import Patchwork
 from marginald_worker.inference.estimator.control_variate import (
     Check,
     ControlVariate,
@@ -16,16 +18,14 @@ from marginald_worker.inference.estimator.control_variate import (
     checked,
 )
 from marginald_worker.inference.estimator.importance_sample import Sample
+from marginald_worker.inference.modes.basins import Basin
+from marginald_worker.inference.modes.profiles import Profile
+from marginald_worker.inference.numerics.lattice import shifted_lattice
+from marginald_worker.inference.numerics.mixture import Mixture, log_sum
+from marginald_worker.inference.posterior.target import Target
 from marginald_worker.inference.problem import Array, Indices, Mask
 from marginald_worker.inference.proposal.adaptation import Particles, adapted, effective_size
 from marginald_worker.inference.proposal.defensive import Guarded, Proposal, landed
-from marginald_worker.inference.proposal.mixture import Mixture, log_sum
-from marginald_worker.inference.proposal.profiles import Profile
-from marginald_worker.inference.search.basins import Basin
-from marginald_worker.inference.sequence import shifted_lattice
-from marginald_worker.inference.surrogate.ensemble import Training
-from marginald_worker.inference.surrogate.patches import Patchwork
-from marginald_worker.inference.target import Target
 
 # With fewer effective points than this, a region's mass is not yet known from the sample.
 _FEW = 5.0

@@ -19,9 +19,9 @@ from marginald_worker.inference.adaptive.regions import (
 )
 from marginald_worker.inference.estimator.control_variate import Check
 from marginald_worker.inference.estimator.importance_sample import Sample, drawn
-from marginald_worker.inference.search.basins import Basin
-from marginald_worker.inference.search.climb import Mode
-from marginald_worker.inference.target import Target
+from marginald_worker.inference.modes.basins import Basin
+from marginald_worker.inference.optimise.climb import Mode
+from marginald_worker.inference.posterior.target import Target
 
 # Stages are multiples of this, which suits most pools of workers.
 _UNIT, _LARGEST_STAGE = 16, 2**16

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from marginald_worker.errors import JobError
-from marginald_worker.inference import notices
 from marginald_worker.inference.box import anova, points, support
 from marginald_worker.inference.box.answer import Answer
 from marginald_worker.inference.box.box_options import (
@@ -20,14 +19,15 @@ from marginald_worker.inference.box.box_options import (
 from marginald_worker.inference.box.evaluated_points import Sample
 from marginald_worker.inference.box.points import PointSet
 from marginald_worker.inference.box.support import Box, Reach
-from marginald_worker.inference.density import Density
+from marginald_worker.inference.checks.flipped_sign import flipped_sign
+from marginald_worker.inference.checks.lost_mass import check_by_neighbours
 from marginald_worker.inference.estimate import Estimate, Notice
-from marginald_worker.inference.flipped_sign import flipped_sign
-from marginald_worker.inference.lost_mass import check_by_neighbours
-from marginald_worker.inference.priors import UniformPrior
+from marginald_worker.inference.modes.mode_search import ModeSearch
+from marginald_worker.inference.posterior.density import Density
+from marginald_worker.inference.posterior.priors import UniformPrior
+from marginald_worker.inference.posterior.target import Target
 from marginald_worker.inference.problem import Array, BudgetSpentError, Problem, Progress
-from marginald_worker.inference.search.mode_search import ModeSearch
-from marginald_worker.inference.target import Target
+from marginald_worker.inference.results import notices
 
 # Without `points`, lattices grow fourfold between these sizes until the tolerance is met.
 _FIRST_POINTS, _MOST_POINTS = 2**10, 2**18

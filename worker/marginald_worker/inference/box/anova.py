@@ -7,8 +7,8 @@ from scipy import special
 
 from marginald_worker.errors import JobError
 from marginald_worker.inference.box.support import Box
-from marginald_worker.inference.density import Density
-from marginald_worker.inference.priors import Prior
+from marginald_worker.inference.posterior.density import Density
+from marginald_worker.inference.posterior.priors import Prior
 from marginald_worker.inference.problem import Array
 
 # The scale of product weights matters more than their ratios: at 1, the search serves

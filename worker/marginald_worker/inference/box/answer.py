@@ -6,19 +6,19 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from marginald_worker.inference import notices
 from marginald_worker.inference.box.axis_fit import fit_axis
 from marginald_worker.inference.box.box_options import BoxOptions
 from marginald_worker.inference.box.evaluated_points import Sample
 from marginald_worker.inference.box.points import PointSet
 from marginald_worker.inference.box.support import Box
-from marginald_worker.inference.density import Density
-from marginald_worker.inference.draws import joint_draws
 from marginald_worker.inference.estimate import Estimate, Marginal, Notice, Table
+from marginald_worker.inference.numerics.weighted import bound, correlation
+from marginald_worker.inference.posterior.density import Density
 from marginald_worker.inference.problem import BudgetSpentError, Problem
-from marginald_worker.inference.quantities.marginals import quantity_marginals
-from marginald_worker.inference.tabulate import of_parameter
-from marginald_worker.inference.weighted import bound, correlation
+from marginald_worker.inference.results import notices
+from marginald_worker.inference.results.draws import joint_draws
+from marginald_worker.inference.results.quantities.marginals import quantity_marginals
+from marginald_worker.inference.results.tabulate import of_parameter
 
 # With fewer effective points than this, the spread between shifts is no guide to the error.
 _FEWEST_EFFECTIVE = 50

@@ -11,8 +11,8 @@ from marginald_worker.inference.box.evaluated_points import Sample
 from marginald_worker.inference.box.points import PointSet
 from marginald_worker.inference.box.projection import Projection, project
 from marginald_worker.inference.estimate import Table
+from marginald_worker.inference.numerics.weighted import Weighted, deviations, simulate_errors
 from marginald_worker.inference.problem import Array
-from marginald_worker.inference.weighted import Weighted, deviations, simulate_errors
 
 _FINE = np.linspace(0, 1, 2 * fits.CELLS + 1)
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence, Sized
 from dataclasses import dataclass
 from typing import Literal
 
-from marginald_worker.inference.priors import Prior, check_prior
+from marginald_worker.inference.posterior.priors import Prior, check_prior
 
 Scatter = Literal["korobov", "sobol", "random"]
 PointSet = Literal["korobov", "sobol", "random", "grid", "chebyshev", "eigen_grid", "slices"]

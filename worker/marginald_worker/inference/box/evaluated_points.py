@@ -7,9 +7,9 @@ import numpy as np
 
 from marginald_worker.inference.box.points import PointSet
 from marginald_worker.inference.box.support import Box
-from marginald_worker.inference.density import Density
+from marginald_worker.inference.numerics.weighted import Weighted
+from marginald_worker.inference.posterior.density import Density
 from marginald_worker.inference.problem import Array, BudgetSpentError, Indices, Progress, Values
-from marginald_worker.inference.weighted import Weighted
 
 # Points go out in growing instalments, so that a budget of time still leaves a fair sample.
 _FIRST_INSTALMENT, _LARGEST_INSTALMENT = 256, 2**16

@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
+from marginald_worker.inference.modes.mode_search import ModeSearch
+from marginald_worker.inference.numerics.lattice import shifted_lattice
+from marginald_worker.inference.optimise.batching import Search, run, run_together
+from marginald_worker.inference.optimise.climb import Mode, climb
+from marginald_worker.inference.posterior.target import Target
 from marginald_worker.inference.problem import Array, Mask
-from marginald_worker.inference.search.batching import Search, run, run_together
-from marginald_worker.inference.search.climb import Mode, climb
-from marginald_worker.inference.search.mode_search import ModeSearch
-from marginald_worker.inference.sequence import shifted_lattice
-from marginald_worker.inference.target import Target
 
 # A wide box is costly, so it aims to cut off this share of the tolerance, and no less.
 _CUT_SHARE = 1 / 8

@@ -1,1 +1,1 @@
-"""Step 4: CDFs by importance sampling with a control variate, and a bound on their error."""
+"""CDFs by importance sampling with a control variate, and a bound on their error."""

@@ -9,8 +9,8 @@ import numpy as np
 from scipy import special
 
 from marginald_worker.inference import tuning
+from marginald_worker.inference.numerics.weighted import SCENARIOS
 from marginald_worker.inference.problem import Array, Indices
-from marginald_worker.inference.weighted import SCENARIOS
 
 # Even one dominant point gets this many degrees of freedom, or the bound would be no use at all.
 _LEAST_FREEDOM = 2.0

@@ -13,14 +13,14 @@ from functools import cached_property
 import numpy as np
 
 from marginald_worker.inference import tuning
+from marginald_worker.inference.emulators.patches import Patchwork
 from marginald_worker.inference.estimator.cdf_error import Scenarios, Tally
 from marginald_worker.inference.estimator.importance_sample import GROUPS_IN_A_FOLD, Sample
+from marginald_worker.inference.numerics.mixture import log_sum
+from marginald_worker.inference.numerics.weighted import bound
 from marginald_worker.inference.problem import Array, Indices
 from marginald_worker.inference.proposal.adaptation import Particles
 from marginald_worker.inference.proposal.defensive import Proposal
-from marginald_worker.inference.proposal.mixture import log_sum
-from marginald_worker.inference.surrogate.patches import Patchwork
-from marginald_worker.inference.weighted import bound
 
 _CHECK_LEVELS = (np.arange(48) + 0.5) / 48
 _JUDGES = 2048

@@ -11,12 +11,12 @@ import numpy as np
 from scipy import special
 
 from marginald_worker.inference import tuning
+from marginald_worker.inference.numerics.lattice import shifted_lattice
+from marginald_worker.inference.numerics.mixture import log_sum
+from marginald_worker.inference.numerics.weighted import Weighted
+from marginald_worker.inference.posterior.target import Target
 from marginald_worker.inference.problem import Array, Indices, Values
 from marginald_worker.inference.proposal.defensive import Proposal, landed
-from marginald_worker.inference.proposal.mixture import log_sum
-from marginald_worker.inference.sequence import shifted_lattice
-from marginald_worker.inference.target import Target
-from marginald_worker.inference.weighted import Weighted
 
 GROUPS_IN_A_FOLD = 8
 GROUPS = GROUPS_IN_A_FOLD * tuning.FOLDS

@@ -1,1 +1,1 @@
-"""Step 2: the importance sampler's proposal, a mixture of normals for each region of mass."""
+"""The importance sampler's proposal: a mixture of normals for each region of mass."""

@@ -7,10 +7,10 @@ import numpy as np
 from scipy import special
 
 from marginald_worker.inference import tuning
+from marginald_worker.inference.numerics.lattice import MOST_POINTS, shifted_lattice
+from marginald_worker.inference.posterior.space import Space
 from marginald_worker.inference.problem import Array, Indices
 from marginald_worker.inference.proposal.defensive import Guarded, landed, temperature
-from marginald_worker.inference.sequence import MOST_POINTS, shifted_lattice
-from marginald_worker.inference.space import Space
 
 _MOST_ROUNDS, _EM_STEPS = 4, 3
 # Free points: some in any case, and more for each entry of each component's mean.

@@ -12,9 +12,9 @@ import numpy as np
 from scipy import special
 
 from marginald_worker.inference import tuning
+from marginald_worker.inference.numerics.angles import TURN, separation
+from marginald_worker.inference.numerics.mixture import Mixture, log_sum
 from marginald_worker.inference.problem import Array, Indices, Mask
-from marginald_worker.inference.proposal.mixture import Mixture, log_sum
-from marginald_worker.inference.space import TURN, separation
 
 
 @dataclass(frozen=True)

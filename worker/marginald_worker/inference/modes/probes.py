@@ -1,0 +1,167 @@
+"""Cheap looks at the ground, which say how hard to search for other modes, and from where."""
+
+from itertools import combinations
+
+import numpy as np
+from scipy.special import ndtri
+
+from marginald_worker.inference import tuning
+from marginald_worker.inference.numerics.angles import TURN, separation
+from marginald_worker.inference.numerics.lattice import shifted_lattice
+from marginald_worker.inference.optimise.batching import Search, together
+from marginald_worker.inference.optimise.climb import Mode
+from marginald_worker.inference.posterior.space import Axis, Space
+from marginald_worker.inference.problem import Array, Mask
+
+_ALONG_AXIS = np.array([-1.5, -0.6, 0.6, 1.5])
+_ROUND_A_CIRCLE = TURN / 5 * np.array([-2, -1, 1, 2])
+# A slope may rise by this share of itself, as a heavy-tailed prior makes it.
+_CONCAVE_SLACK = 0.1
+# A probit bends what is straight, so other scales would be a fairer test. But on those, a rainfall
+# model with two modes passed one time in ten. They are allowed only with so few parameters that
+# the scattered points and the shell leave little room for a mode.
+_WELL_COVERED = 2
+_ALONG_LEG = np.array([0.25, 0.5, 0.75, 1.0])
+
+
+def is_concave(
+    points: Array, heights: Array, scales: Array, space: Space, drop: float
+) -> Search[bool]:
+    """Whether the density is log-concave along each axis through these (n, d) points.
+
+    It is for regressions and normal hierarchies, which have no stray modes. It is seldom so for
+    mixtures, differential equations and other nonlinear models, which may. Nothing is concave
+    all round a circle, so an angle need only have a single peak.
+    """
+    along = np.where(space.angles[:, None], _ROUND_A_CIRCLE, np.outer(scales, _ALONG_AXIS))
+    offsets = np.eye(len(scales))[:, None] * along[..., None]
+    lines = yield np.reshape(points[:, None, None] + offsets, (-1, len(scales)))
+    middle = len(_ALONG_AXIS) // 2
+    lines = np.insert(lines.reshape(*points.shape, -1), middle, heights[:, None], axis=2)
+    places = points[..., None] + np.insert(along, middle, 0, axis=1)
+    return all(
+        _has_one_peak(lines[:, j])
+        if axis.periodic
+        else _is_concave(axis, places[:, j], lines[:, j], drop, len(scales) <= _WELL_COVERED)
+        for j, axis in enumerate(space.axes)
+    )
+
+
+def _has_one_peak(lines: Array) -> bool:
+    peaks = lines > np.maximum(np.roll(lines, 1, axis=1), np.roll(lines, -1, axis=1))
+    return bool(peaks.sum(axis=1).max() <= 1)
+
+
+def _is_concave(axis: Axis, u: Array, lines: Array, drop: float, on_any_scale: bool) -> bool:
+    """Of heights on (n, m) lines. The other scales are the natural one and its logarithm."""
+    views = [(u, lines)]
+    with np.errstate(invalid="ignore", divide="ignore"):
+        if axis.bounds == 2 and on_any_scale:
+            x, log_density = axis.natural(u) - axis.lower, lines - axis.log_slope(u)
+            views += [(x, log_density), (np.log(x), log_density)]
+        for x, y in views:
+            slopes = np.diff(y) / np.diff(x) * np.diff(x).mean(axis=1, keepdims=True)
+            if not (np.diff(slopes) > 2 * drop + _CONCAVE_SLACK * np.abs(slopes[:, 1:])).any():
+                return True
+    return False
+
+
+def shell_around(mode: Mode, longest: Array, rng: np.random.Generator) -> Array:
+    """Points in all directions, from one to three times as far out as sampling goes."""
+    d = len(mode.location)
+    unit = shifted_lattice(min(12 * d, tuning.MOST_SHELL_POINTS), d + 1, rng)
+    directions = ndtri(unit[:, 1:])
+    radii = (np.sqrt(d) + 4) * 3.0 ** unit[:, :1]
+    moves = directions * radii / np.linalg.norm(directions, axis=1, keepdims=True) @ mode.root.T
+    return np.asarray(
+        mode.location + moves / (np.abs(moves) / longest).max(1, keepdims=True).clip(1)
+    )
+
+
+def images_of(location: Array, space: Space) -> Array:
+    """Where flipped signs, half turns or swapped labels would put another mode."""
+    d, signed = len(location), space.bounds != 1
+    flipped = np.where(space.angles, location + np.pi, -location)
+    flips = np.vstack([signed, np.diag(signed)[signed]])
+    images = [
+        *np.where(flips, flipped, location),
+        np.where(signed, 2 * space.start - location, location),
+    ]
+    alike = [(i, j) for i, j in combinations(range(d), 2) if space.axes[i] == space.axes[j]]
+    # Labels that swap tend to be declared near each other.
+    for i, j in sorted(alike, key=lambda pair: pair[1] - pair[0])[: 2 * d]:
+        images.append(location.copy())
+        images[-1][[i, j]] = location[[j, i]]
+    return np.unique(images, axis=0)
+
+
+def peaks_along_axes(
+    mode: Mode, space: Space, n_points: int, drop: float, rng: np.random.Generator
+) -> Search[tuple[Array, Array]]:
+    """Scan each parameter that has a finite range, with the rest held at the mode.
+
+    Returns the other local maxima, (n, d), and their heights. A period's aliases show so.
+    """
+    axes = np.flatnonzero((space.bounds == 2) | space.angles).tolist()
+    count = n_points // max(1, len(axes))
+    scans = [
+        _scan(mode, space, axis, (np.arange(count) + rng.random()) / count, drop) for axis in axes
+    ]
+    found = [(np.empty((0, len(mode.location))), np.empty(0)), *(yield from together(scans))]
+    points, heights = zip(*found, strict=True)
+    return np.concatenate(points), np.concatenate(heights)
+
+
+def _scan(
+    mode: Mode, space: Space, axis: int, levels: Array, drop: float
+) -> Search[tuple[Array, Array]]:
+    """It starts at these even `levels` of the range, and gets finer until it resolves the mode.
+
+    A coarser one could step over another mode of the same width.
+    """
+    points, heights = space.wrapped(mode.location)[None], np.array([mode.height])
+    own, every = points[0, axis], levels
+    while True:
+        new = np.tile(mode.location, (len(levels), 1))
+        new[:, axis] = TURN * levels if space.angles[axis] else ndtri(levels)
+        points, heights = np.vstack([points, new]), np.r_[heights, (yield new)]
+        order = np.argsort(points[:, axis])
+        place, line = int(points[order, axis].searchsorted(own)), heights[order]
+        if 3 * len(every) > tuning.FINEST_SCAN or _is_resolved(line, place, drop):
+            break
+        levels = np.add.outer(every, np.array([1, 2]) / (3 * len(every))).ravel() % 1
+        every = np.r_[every, levels]
+    line[place] = np.inf
+    line = np.pad(line, 1, constant_values=-np.inf)
+    beside = np.array([line[:-2], line[2:]])
+    is_peak = (line[1:-1] > beside.max(axis=0)) & (line[1:-1] > beside.min(axis=0) + drop)
+    rows = order[is_peak & (order > 0)]
+    return points[rows], heights[rows]
+
+
+def _is_resolved(line: Array, place: int, drop: float) -> bool:
+    """Whether several heights lie on the slopes of the peak at `place`, or it has no deep foot."""
+    on_slopes = 0
+    for side in (line[place:], line[place::-1]):
+        is_foot = (side[1:] >= side[:-1] - drop) & (side[:-1] < side[0] - tuning.NEGLIGIBLE)
+        if not is_foot.any() or np.isinf(side[is_foot.argmax()]):
+            return True
+        on_slopes += int(is_foot.argmax()) - 1
+    return on_slopes >= tuning.ON_THE_SLOPES
+
+
+def is_behind_valley(
+    point: Array, height: float, mode: Mode, space: Space, drop: float
+) -> Search[bool]:
+    """Whether the height dips on the way from a point to a mode.
+
+    Positive parameters move last. A straight line would narrow a noise scale while the fit is
+    still poor, and so dip even in a linear regression.
+    """
+    end = point + separation(mode.location, point, space.angles)
+    corner = np.where(space.bounds == 1, point, end)
+    legs = [(a, b) for a, b in ((point, corner), (corner, end)) if (a != b).any()]
+    way = [a + np.outer(_ALONG_LEG, b - a) for a, b in legs]
+    line = np.r_[height, (yield np.vstack([np.empty((0, len(point))), *way])[:-1])]
+    dipped: Mask = line < np.minimum(np.maximum.accumulate(line), mode.height) - drop
+    return bool(dipped.any())

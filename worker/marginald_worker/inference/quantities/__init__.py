@@ -1,1 +1,0 @@
-"""Step 5: marginals of derived quantities and latents, from any weighted sample."""

@@ -1,0 +1,1 @@
+"""Marginals of derived quantities and latents, from any weighted sample."""

@@ -1,1 +1,0 @@
-"""Step 1: find the modes, by climbs from many starts."""
