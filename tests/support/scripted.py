@@ -54,15 +54,16 @@ class Rounds:
         self.problem, self.values = problem, []
         self.earlier = [self._taken()]
         for points in self._rounds:
-            self.values.append(
-                problem.evaluate(points.reshape(len(points), -1)).log_density.tolist()
-            )
+            rows = points.reshape(len(points), -1)
+            self.values.append(problem.log_posterior(rows, problem.evaluate(rows)).tolist())
             self.earlier.append(self._taken())
         self._then(problem)
 
     def _taken(self):
         taken = self.problem.take_earlier()
-        return {} if taken is None else dict(zip(taken[0][:, 0], taken[1], strict=True))
+        if taken is None:
+            return {}
+        return dict(zip(taken[0][:, 0], self.problem.log_posterior(*taken), strict=True))
 
 
 class Bench:

@@ -8,7 +8,8 @@ import numpy as np
 
 from marginald_service.report.axes import Scale, Tick, svg_path
 from marginald_service.report.marginal_curve import Curve
-from marginald_worker.contract.result import QUANTILE_LEVELS, Checked, MarginalSummary
+from marginald_worker.contract.result import Checked, MarginalSummary
+from marginald_worker.inference.estimate import QUANTILE_LEVELS
 from marginald_worker.inference.problem import Array
 
 WIDTH, HEIGHT = 200, 105

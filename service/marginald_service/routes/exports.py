@@ -12,7 +12,7 @@ from starlette.concurrency import run_in_threadpool
 
 from marginald_service.context import ALWAYS, NO_JOB, NO_RESULT, JobId, Service
 from marginald_service.security import Owner
-from marginald_worker.contract.result import QUANTILE_LEVELS
+from marginald_worker.inference.estimate import QUANTILE_LEVELS
 from marginald_worker.inference.problem import Array
 from marginald_worker.store import entries
 

@@ -150,13 +150,13 @@ def test_what_a_request_declares_reaches_the_method_and_the_result(bench, callba
         [0, 0],
         True,
     )
-    medians = [problem.prior_quantiles[j](np.array([0.5]))[0] for j in (0, 1)]
+    medians = [problem.priors[j].quantiles(np.array([0.5]))[0] for j in (0, 1)]
     assert medians == pytest.approx([np.log(2) / 2, 3])
     assert (summary["periodic"], summary["priors_proper"]) == (["angle"], True)
     assert job["parameters"] == ["nu", "rate", "angle"]
     for other in ({"name": "rate"}, {"name": "rate", "prior": "loguniform"}):
         assert bench.refine(job, method, parameters=[other])["summary"]["priors_proper"] is False
-        assert list(method.problem.prior_quantiles) == [1]
+        assert [j for j, prior in method.problem.priors.items() if prior.gives_a_scale] == [1]
 
 
 def with_prior(sd, mean=0, **more):

@@ -9,7 +9,12 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from marginald_worker.contract.request import JobRequest
 from marginald_worker.inference import estimate
-from marginald_worker.inference.estimate import AdvisoryCode, BlockingCode, Estimate
+from marginald_worker.inference.estimate import (
+    QUANTILE_LEVELS,
+    AdvisoryCode,
+    BlockingCode,
+    Estimate,
+)
 from marginald_worker.inference.posterior.bounded_prior import BoundedPrior
 from marginald_worker.inference.posterior.priors import DeclaredPrior
 from marginald_worker.inference.problem import Array
@@ -19,7 +24,6 @@ from marginald_worker.inference.results.summaries import (
     quantiles_at,
 )
 
-QUANTILE_LEVELS = (0.025, 0.25, 0.5, 0.75, 0.975)
 HDI_LEVEL = 0.95
 
 Interval = Annotated[Sequence[float], Field(min_length=2, max_length=2)]

@@ -6,8 +6,16 @@ from typing import Any, Literal, get_args
 
 from marginald_worker.inference.problem import Array
 
+QUANTILE_LEVELS = (0.025, 0.25, 0.5, 0.75, 0.975)
+
 AdvisoryCode = Literal[
-    "nan_density", "noisy_density", "mass_at_bound", "several_modes", "model_errors"
+    "nan_density",
+    "noisy_density",
+    "mass_at_bound",
+    "several_modes",
+    "model_errors",
+    "poor_fit",
+    "wrong_gradient",
 ]
 BlockingCode = Literal[
     "tolerance_not_met", "budget_spent", "box_cuts_mass", "uneven_weights", "search_incomplete"
@@ -57,6 +65,24 @@ class Draws:
 
 
 @dataclass(frozen=True)
+class Prediction:
+    """What the posterior says of one series of m values.
+
+    `fitted` holds quantiles of each value's centre, and `predictive` of a new observation; both
+    are (levels, m). `residuals`, (m,), are the data's normal scores under the latter. The other
+    arrays have a row for each of the first joint draws. NaN stands for what is not known.
+    """
+
+    name: str
+    fitted: Array
+    predictive: Array
+    residuals: Array
+    fitted_draws: Array
+    predictive_draws: Array
+    log_likelihood: Array
+
+
+@dataclass(frozen=True)
 class Estimate:
     """A method's answer.
 
@@ -77,6 +103,7 @@ class Estimate:
     history: tuple[tuple[int, float], ...]
     warnings: tuple[Notice, ...]
     method: Mapping[str, Any]
+    predictions: tuple[Prediction, ...] = ()
 
     @property
     def converged(self) -> bool:

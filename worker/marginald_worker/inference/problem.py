@@ -1,7 +1,7 @@
 """What a method is given: the parameters, a way to evaluate them, and a goal."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
@@ -9,10 +9,14 @@ from numpy.typing import NDArray
 
 if TYPE_CHECKING:
     from marginald_worker.inference.estimate import Estimate
+    from marginald_worker.inference.posterior.bounded_prior import BoundedPrior
+    from marginald_worker.inference.posterior.observations import Observations
 
 Array = NDArray[np.float64]
 Indices = NDArray[np.intp]
 Mask = NDArray[np.bool_]
+
+_BLOCKS = "derived", "latent_mean", "latent_sd", "predictions", "gradient"
 
 
 def describe(names: Sequence[str], point: Array) -> str:
@@ -22,10 +26,12 @@ def describe(names: Sequence[str], point: Array) -> str:
 
 @dataclass(frozen=True)
 class Values:
-    """A model's answers at n points.
+    """A model's answers at n points: named blocks, each with a row for each point.
 
-    `log_density` is (n,), as the model gave it, NaN and infinities included. `derived` is
-    (n, k); `latent_mean` and `latent_sd` are (n, m). The names are the same throughout a job.
+    `log_density` is (n,), as the model gave it, NaN and infinities included. Beside predictions
+    it is only a further term, and 0 where there is none. `derived` is (n, k); `latent_mean` and
+    `latent_sd` are (n, m). `predictions` holds all the series side by side, and `gradient` has a
+    column for each input. A block that a job lacks has no columns.
     """
 
     log_density: Array
@@ -34,6 +40,14 @@ class Values:
     latent_sd: Array
     derived_names: tuple[str, ...] = ()
     latent_names: tuple[str, ...] = ()
+    _: KW_ONLY
+    predictions: Array = field(default_factory=lambda: np.empty((0, 0)))
+    gradient: Array = field(default_factory=lambda: np.empty((0, 0)))
+
+    def __post_init__(self) -> None:
+        for name in _BLOCKS:
+            if not getattr(self, name).shape[1]:
+                object.__setattr__(self, name, np.empty((len(self), 0)))
 
     @classmethod
     def plain(cls, log_density: Array) -> Self:
@@ -43,33 +57,29 @@ class Values:
 
     @classmethod
     def join(cls, parts: Sequence[Self]) -> Self:
-        """Parts from before the model first gave any density have no columns, and get NaN."""
-        widest = max(parts, key=lambda part: len(part.derived_names) + len(part.latent_names))
+        """A part that lacks a block, as where the model failed, gets NaN there."""
+        named = max(parts, key=lambda part: len(part.derived_names) + len(part.latent_names))
 
-        def stacked(field: str) -> Array:
-            width = getattr(widest, field).shape[1]
-            blocks = [getattr(part, field) for part in parts]
+        def stacked(name: str) -> Array:
+            blocks = [getattr(part, name) for part in parts]
+            width = max(block.shape[1] for block in blocks)
             return np.concatenate(
                 [b if b.shape[1] == width else np.full((len(b), width), np.nan) for b in blocks]
             )
 
         return cls(
             np.concatenate([part.log_density for part in parts]),
-            stacked("derived"),
-            stacked("latent_mean"),
-            stacked("latent_sd"),
-            widest.derived_names,
-            widest.latent_names,
+            derived_names=named.derived_names,
+            latent_names=named.latent_names,
+            **{name: stacked(name) for name in _BLOCKS},
         )
 
     def take(self, rows: Indices | Mask | slice) -> "Values":
         return Values(
             self.log_density[rows],
-            self.derived[rows],
-            self.latent_mean[rows],
-            self.latent_sd[rows],
-            self.derived_names,
-            self.latent_names,
+            derived_names=self.derived_names,
+            latent_names=self.latent_names,
+            **{name: getattr(self, name)[rows] for name in _BLOCKS},
         )
 
     def __len__(self) -> int:
@@ -85,7 +95,7 @@ class BudgetSpentError(Exception):
 
 
 class FailureInMassError(Exception):
-    """The model failed at `point`, (d,), where the posterior may have mass."""
+    """The model failed at the inputs of `point`, (d,), where the posterior may have mass."""
 
     def __init__(self, point: Array) -> None:
         super().__init__(point)
@@ -104,9 +114,9 @@ class Problem:
     """A posterior over d free parameters; fixed ones never reach a method.
 
     `lower`, `upper` and `initial` are (d,), with an infinity for no bound and NaN for no guess.
-    `evaluate` takes (n, d) points, gives the log posterior with any declared prior in it, and may
-    raise `BudgetSpentError` when time is up. Any other exception from the functions here passes
-    through the method untouched.
+    `evaluate` is the only thing that costs. It takes (n, k) values of the `inputs`, gives the
+    model's own answers with no prior in them, and may raise `BudgetSpentError` when time is up.
+    Any other exception from the functions here passes through the method untouched.
     """
 
     names: tuple[str, ...]
@@ -119,20 +129,32 @@ class Problem:
     report: Callable[[Progress], None] = lambda progress: None
     periodic: tuple[int, ...] = ()
     """The parameters whose two bounds are one point."""
-    prior_quantiles: Mapping[int, Callable[[Array], Array]] = field(default_factory=dict)
-    """By parameter: the quantile function of its declared prior, between its bounds."""
-    take_earlier: Callable[[], tuple[Array, Array] | None] = lambda: None
-    """Points that are already paid for, (n, d), and their log posterior, (n,), each given once.
+    priors: "Mapping[int, BoundedPrior]" = field(default_factory=dict)
+    """The declared ones, by parameter."""
+    observations: "Observations | None" = None
+    """The data, if the model answers with predictions."""
+    unsent: tuple[int, ...] = ()
+    """The parameters that only the observations use. The model never sees them."""
+    has_gradient: bool = False
+    """Whether the model's answers hold the gradient of its log density."""
+    workers: int = 1
+    """How many points can be evaluated at once."""
+    take_earlier: Callable[[], tuple[Array, Values] | None] = lambda: None
+    """Inputs that are already paid for, (n, k), and the model's answers there, each given once.
 
-    A method asks before its first round and after every round.
+    A method asks before its first round and after every round. Derived quantities, latents and
+    gradients may be lacking, and predictions are NaN where a series has since grown longer.
     """
     searched_before: bool = False
     """Whether those points hold a finished search for modes, over these bounds or wider ones."""
-    former: "Former | None" = None
-    """The job that made that search, if only its priors differ."""
+    former: "Problem | None" = None
+    """The job that made that search, if only its priors differ and it has no observations.
+
+    It raises `BudgetSpentError` for any point that is not stored.
+    """
     failed_points: Callable[[], Array | None] = lambda: None
-    """Where the model has failed so far, (n, d). `evaluate` gave these zero density, and a
-    method raises `FailureInMassError` if that may be wrong."""
+    """The inputs at which the model has failed so far, (n, k). `evaluate` gave these zero density,
+    and a method raises `FailureInMassError` if that may be wrong."""
     checkpoint: Callable[[], None] = lambda: None
     """Called often during long computing. It raises if the job is cancelled or handed over."""
     offer_interim: Callable[[Callable[[], "Estimate"]], None] = lambda make: None
@@ -142,13 +164,20 @@ class Problem:
     def dimension(self) -> int:
         return len(self.names)
 
+    @property
+    def inputs(self) -> Indices:
+        """The k parameters that the model is sent, in order."""
+        return np.delete(np.arange(self.dimension), self.unsent)
 
-@dataclass(frozen=True)
-class Former:
-    """An earlier job's problem, which raises `BudgetSpentError` for any point that is not stored.
+    def log_prior(self, x: Array) -> Array:
+        """The sum of the declared priors at (n, d) points."""
+        return sum((p.log_density(x[:, j]) for j, p in self.priors.items()), np.zeros(len(x)))
 
-    `gain` gives the log of the new prior over that job's, at (n, d) points.
-    """
-
-    problem: Problem
-    gain: Callable[[Array], Array]
+    def log_posterior(self, x: Array, values: Values) -> Array:
+        """At (n, d) points, given the model's answers there. It costs no evaluation."""
+        total = values.log_density
+        with np.errstate(invalid="ignore"):
+            if self.observations is not None:
+                fit = self.observations.log_likelihood(x, values.predictions)
+                total = np.where(total == -np.inf, total, total + fit)
+            return np.where(np.isfinite(total), total + self.log_prior(x), total)

@@ -5,13 +5,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from marginald_worker.inference.problem import Array, BudgetSpentError, Former, Values
+from marginald_worker.inference.problem import Array, BudgetSpentError, Problem, Values
 from marginald_worker.running.free_parameters import FreeParameters
 from marginald_worker.running.journal import Journal
 from marginald_worker.running.turn import Turn
 
 
-def former_of(now: FreeParameters, journal: Journal, tolerance: float, turn: Turn) -> Former | None:
+def former_of(
+    now: FreeParameters, journal: Journal, tolerance: float, turn: Turn
+) -> Problem | None:
     """None unless there is such a job, and it differs only in its priors and first guesses."""
     searched = turn.attempt.claim.searched
     if not searched or any(
@@ -27,12 +29,6 @@ def former_of(now: FreeParameters, journal: Journal, tolerance: float, turn: Tur
         # Where the model failed, it may have been mended since.
         if len(rows) < len(points) or outcome.errors:
             raise BudgetSpentError("max_evaluations")
-        values = Values.join([outcome]).take(np.argsort(rows))
-        return replace(values, log_density=before.with_priors(points, values.log_density))
+        return Values.join([outcome]).take(np.argsort(rows))
 
-    def gain(points: Array) -> Array:
-        nothing = np.zeros(len(points))
-        return now.with_priors(points, nothing) - before.with_priors(points, nothing)
-
-    problem = before.problem(evaluate, tolerance, sys.maxsize)
-    return Former(replace(problem, checkpoint=turn.stop_if_asked), gain)
+    return replace(before.problem(evaluate, tolerance, sys.maxsize), checkpoint=turn.stop_if_asked)

@@ -31,17 +31,10 @@ class FreeParameters:
             tolerance=tolerance,
             max_evaluations=budget,
             periodic=tuple(j for j, p in enumerate(self._free) if p.periodic),
-            prior_quantiles={
-                j: each.quantiles for j, each in self._priors.items() if each.gives_a_scale
-            },
+            priors=self._priors,
         )
 
     def with_fixed(self, free_points: Array) -> Array:
         points = np.tile(self.template, (len(free_points), 1))
         points[:, self.is_free] = free_points
         return points
-
-    def with_priors(self, free_points: Array, log_density: Array) -> Array:
-        log_prior = sum(each.log_density(free_points[:, j]) for j, each in self._priors.items())
-        with np.errstate(invalid="ignore"):
-            return np.where(np.isfinite(log_density), log_density + log_prior, log_density)

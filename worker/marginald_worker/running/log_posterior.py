@@ -70,7 +70,7 @@ class Posterior:
         outcome = self._round(self.free.with_fixed(free_points))
         log_density = np.where(outcome.answered, outcome.log_density, -np.inf)
         values = Values.join([outcome])
-        return replace(values, log_density=self.free.with_priors(free_points, log_density))
+        return replace(values, log_density=log_density)
 
     def _round(self, points: Array) -> Outcome:
         answered, missing = self.failures.recall(points)
@@ -93,7 +93,7 @@ class Posterior:
         self.failures.check_round(points, outcome)
         return outcome
 
-    def _take_earlier(self) -> tuple[Array, Array] | None:
+    def _take_earlier(self) -> tuple[Array, Values] | None:
         stored = self._journal.take_passed_over()
         self._stored_besides += sum(len(points) for points, _ in stored)
         parts, self._brought = [p for p in stored + self._brought if len(p[0])], []
@@ -102,9 +102,7 @@ class Posterior:
         points, log_density = self._usable(*map(np.concatenate, zip(*parts, strict=True)))
         self.reused += len(points)
         free_points = points[:, self.free.is_free]
-        return (
-            (free_points, self.free.with_priors(free_points, log_density)) if len(points) else None
-        )
+        return (free_points, Values.plain(log_density)) if len(points) else None
 
     def _usable(self, points: Array, log_density: Array) -> tuple[Array, Array]:
         """The distinct points inside the bounds that have a value, sorted.

@@ -119,7 +119,7 @@ def test_a_mode_across_the_ends_of_a_period_is_one_mode():
 
 
 def with_earlier(posed, points):
-    once = [(points, posed.evaluate(points).log_density)]
+    once = [(points, posed.evaluate(points))]
     return replace(posed, take_earlier=lambda: once.pop() if once else None)
 
 

@@ -49,30 +49,33 @@ def _carried_over(
     retraced: set[bytes] = set()
 
     def recall(points: Array) -> Values:
-        values = former.problem.evaluate(points)
+        values = former.evaluate(points)
         retraced.update(point.tobytes() for point in points)
         return values
 
-    def take_the_others() -> tuple[Array, Array] | None:
+    def take_the_others() -> tuple[Array, Values] | None:
         """A second copy of a point would train the very network that the first is to check."""
         if (earlier := problem.take_earlier()) is None:
             return None
         rows = np.array([point.tobytes() not in retraced for point in earlier[0]])
-        return (earlier[0][rows], earlier[1][rows]) if rows.any() else None
+        return (earlier[0][rows], earlier[1].take(rows)) if rows.any() else None
 
-    run = _Run.of(replace(former.problem, evaluate=recall), options, rng)
+    run = _Run.of(replace(former, evaluate=recall), options, rng)
     problem.report(Progress("locating"))
     with suppress(BudgetSpentError):
         while True:
             run.step()
     sampler, search, target = run.sampler, run.search, run.search.target
 
+    def prior_ratio(x: Array) -> Array:
+        return problem.log_prior(x) - former.log_prior(x)
+
     def gain(u: Array) -> Array:
-        return former.gain(target.density.clipped(target.space.natural(u)))
+        return prior_ratio(target.density.clipped(target.space.natural(u)))
 
     if not (sampler.check and search.is_complete(sampler.basins) and is_slight(gain, sampler)):
         return None
-    target.move_to(Density(replace(problem, take_earlier=take_the_others)), former.gain)
+    target.move_to(Density(replace(problem, take_earlier=take_the_others)), prior_ratio)
     search.is_closed = True
     # A new point, since a changed model is only noticed when it is asked for something.
     target(sampler.regions[0].normal.means)

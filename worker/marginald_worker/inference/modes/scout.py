@@ -8,6 +8,7 @@ from marginald_worker.inference import tuning
 from marginald_worker.inference.numerics.angles import TURN
 from marginald_worker.inference.numerics.lattice import normal_lattice
 from marginald_worker.inference.optimise.climb import StepRule
+from marginald_worker.inference.posterior.bounded_prior import BoundedPrior
 from marginald_worker.inference.posterior.target import Target
 from marginald_worker.inference.problem import Array
 
@@ -44,9 +45,7 @@ def scatter(target: Target, n_points: int, rng: np.random.Generator, decades: fl
     anywhere = np.where(space.angles, TURN * ndtr(z), np.choose(space.bounds, [free, half_line, z]))
     # A guess may be the only clue to where, in a wide range, the mass is.
     near = space.start + np.minimum(first_scales(target), np.abs(free - space.start)) * reach * z
-    ranged = (space.bounds == 2) | np.isin(
-        range(z.shape[1]), [*target.density.problem.prior_quantiles]
-    )
+    ranged = (space.bounds == 2) | np.isin(range(z.shape[1]), [*_scaling_priors(target)])
     return np.where(ranged & space.guessed & (reach < 1), near, _from_priors(target, anywhere, z))
 
 
@@ -103,11 +102,15 @@ def relative_precision(log_densities: Array) -> float:
     return float(np.finfo(np.float32 if short and all(short) else np.float64).eps)
 
 
+def _scaling_priors(target: Target) -> dict[int, BoundedPrior]:
+    return {j: each for j, each in target.density.problem.priors.items() if each.gives_a_scale}
+
+
 def _from_priors(target: Target, u: Array, scores: Array | float) -> Array:
     """The (n, d) points, but at these normal scores of its prior for a parameter that has one."""
     u, levels = u.copy(), np.broadcast_to(ndtr(scores), u.shape)
-    for j, quantiles in target.density.problem.prior_quantiles.items():
+    for j, prior in _scaling_priors(target).items():
         axis = target.space.axes[j]
         with np.errstate(divide="ignore"):
-            u[:, j] = axis.mapped(quantiles(levels[:, j])).clip(axis.low, axis.high)
+            u[:, j] = axis.mapped(prior.quantiles(levels[:, j])).clip(axis.low, axis.high)
     return u

@@ -54,7 +54,7 @@ class BoundedPrior:
         x = self.quantiles(np.array([1e-4, 0.5, 1 - 1e-4]))
         return bool(np.isfinite(x).all() and np.isfinite(self.log_density(x)).any())
 
-    @property
+    @cached_property
     def gives_a_scale(self) -> bool:
         """Whether a search may start from it. Half of a gamma(0.001, 0.001) lies below 1e-298."""
         if not self.proper or isinstance(self.prior, priors.LoguniformPrior):
@@ -67,7 +67,14 @@ class BoundedPrior:
         with np.errstate(all="ignore"):
             if not self.proper:
                 return self.prior.log_kernel(x)
-            return np.asarray(self._distribution.logpdf(x) - math.log(self.mass))
+            return self.prior.log_kernel(x) + self._log_constant
+
+    @cached_property
+    def _log_constant(self) -> float:
+        """What normalises the kernel, which is many times quicker than SciPy's density."""
+        x = self.quantiles(np.array([0.5, 0.9999, 1e-4]))
+        constants = self._distribution.logpdf(x) - self.prior.log_kernel(x) - math.log(self.mass)
+        return float(constants[np.argmax(np.isfinite(constants))])
 
     def quantiles(self, probabilities: Array) -> Array:
         """Of a proper prior. They are finite, and strictly between the bounds."""
@@ -112,6 +119,9 @@ class BoundedPrior:
                 "exponential": lambda: stats.expon(scale=1 / p.rate),
                 "gamma": lambda: stats.gamma(p.shape, scale=1 / p.rate),
                 "inverse_gamma": lambda: stats.invgamma(p.shape, scale=p.scale),
+                "laplace": lambda: stats.laplace(p.location, p.scale),
+                "log_laplace": lambda: stats.loglaplace(1 / p.scale, scale=np.exp(p.location)),
+                "rayleigh": lambda: stats.rayleigh(scale=p.scale),
                 "beta": lambda: stats.beta(p.shape1, p.shape2),
             }
             return families[p.family]()

@@ -44,7 +44,8 @@ class Density:
         points = self.clipped(points)
         if len(points) > self.remaining:
             raise BudgetSpentError("max_evaluations")
-        values = self.problem.evaluate(points)
+        values = self.problem.evaluate(points[:, self.problem.inputs])
+        values = replace(values, log_density=self.problem.log_posterior(points, values))
         self.evaluations += len(points)
         self._check(points, values.log_density)
         return replace(values, log_density=self.adopt(points, values.log_density))
@@ -56,7 +57,8 @@ class Density:
         """Which of these (n, d) points the model failed at, where that was taken as no density."""
         failures = self.problem.failed_points()
         known = set() if failures is None else {row.tobytes() for row in failures}
-        return np.array([row.tobytes() in known for row in self.clipped(points)], bool)
+        inputs = self.clipped(points)[:, self.problem.inputs]
+        return np.array([row.tobytes() in known for row in inputs], bool)
 
     def adopt(self, points: Array, log_density: Array) -> Array:
         """Take note of (n, d) points and their values. Returns the values, finite or -inf."""

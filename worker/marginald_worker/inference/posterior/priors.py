@@ -98,6 +98,37 @@ class BetaPrior:
 
 
 @dataclass(frozen=True, kw_only=True)
+class LaplacePrior:
+    family: Literal["laplace"] = "laplace"
+    location: float = 0.0
+    scale: float
+
+    def log_kernel(self, x: Array) -> Array:
+        return -np.abs(x - self.location) / self.scale
+
+
+@dataclass(frozen=True, kw_only=True)
+class LogLaplacePrior:
+    """`location` and `scale` are those of the logarithm."""
+
+    family: Literal["log_laplace"] = "log_laplace"
+    location: float = 0.0
+    scale: float
+
+    def log_kernel(self, x: Array) -> Array:
+        return -np.log(x) - np.abs(np.log(x) - self.location) / self.scale
+
+
+@dataclass(frozen=True, kw_only=True)
+class RayleighPrior:
+    family: Literal["rayleigh"] = "rayleigh"
+    scale: float
+
+    def log_kernel(self, x: Array) -> Array:
+        return np.log(x) - 0.5 * (x / self.scale) ** 2
+
+
+@dataclass(frozen=True, kw_only=True)
 class LoguniformPrior:
     family: Literal["loguniform"] = "loguniform"
 
@@ -115,12 +146,23 @@ Prior = (
     | GammaPrior
     | InverseGammaPrior
     | BetaPrior
+    | LaplacePrior
+    | LogLaplacePrior
+    | RayleighPrior
 )
 DeclaredPrior = Prior | LoguniformPrior
 """What a parameter of a request may have. A log-uniform prior is defined by its bounds."""
 
 _OF_ANY_SIGN = ("mean", "location", "meanlog")
-_POSITIVE = LognormalPrior | ExponentialPrior | GammaPrior | InverseGammaPrior | LoguniformPrior
+_POSITIVE = (
+    LognormalPrior
+    | ExponentialPrior
+    | GammaPrior
+    | InverseGammaPrior
+    | LoguniformPrior
+    | LogLaplacePrior
+    | RayleighPrior
+)
 
 
 def support(prior: DeclaredPrior) -> tuple[float, float]:

@@ -81,7 +81,10 @@ class Target:
     def _take_earlier(self) -> None:
         if (earlier := self.density.problem.take_earlier()) is None:
             return
-        points, log_density = earlier
+        problem = self.density.problem
+        points = np.tile(self.space.natural(self.space.start), (len(earlier[0]), 1))
+        points[:, problem.inputs] = earlier[0]
+        log_density = problem.log_posterior(points, earlier[1])
         self._learn_stand_ins(log_density := self.density.adopt(points, log_density))
         self._points.append(self.space.mapped(points).clip(self.space.low, self.space.high))
         self._log_densities.append(log_density)
