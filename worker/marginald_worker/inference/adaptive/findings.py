@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from marginald_worker.inference.adaptive import diagnostics
-from marginald_worker.inference.adaptive.joint import free_sample, joint_sample
+from marginald_worker.inference.adaptive.joint import free_sample, joint_sample, pools
 from marginald_worker.inference.adaptive.sampler import Sampler
 from marginald_worker.inference.estimate import Estimate, Notice
 from marginald_worker.inference.modes.basins import Basin
@@ -20,8 +20,9 @@ from marginald_worker.inference.posterior.space import Space
 from marginald_worker.inference.problem import Array
 from marginald_worker.inference.proposal.defensive import Guarded, Proposal
 from marginald_worker.inference.results import notices
-from marginald_worker.inference.results.draws import joint_draws
+from marginald_worker.inference.results.draws import Pool
 from marginald_worker.inference.results.integration import Integrals
+from marginald_worker.inference.results.joint_outputs import JointOutputs
 from marginald_worker.inference.results.quantities.marginals import Quantities
 
 
@@ -77,6 +78,7 @@ def estimate_from(findings: Findings, seed: int) -> Estimate:
         (u, values, weighted), quantities = joint_sample(
             sampler.check.control, problem.checkpoint, rng
         )
+        for_draws, for_bands = pools(sampler.check.control, (u, values, weighted), target, rng)
     else:
         log_masses = np.array([basin.log_mass for basin in findings.basins])
         normals = Mixture.joined([b.shape for b in findings.basins], special.softmax(log_masses))
@@ -84,6 +86,8 @@ def estimate_from(findings: Findings, seed: int) -> Estimate:
         u, values, weighted = free_sample(proposal, normals.log_density, rng, 2**14)
         integrals = Integrals.unchecked(u, weighted.weight, special.logsumexp(log_masses), target)
         quantities = Quantities((), (), None, ())
+        for_draws, for_bands = Pool(target.space.natural(u), weighted), None
+    joint = JointOutputs.of(problem, integrals.marginals, for_draws, for_bands, rng)
     error = None
     if integrals.errors is not None and quantities.errors is not None:
         error = max(findings.least_error, bound(np.maximum(integrals.errors, quantities.errors)))
@@ -102,15 +106,17 @@ def estimate_from(findings: Findings, seed: int) -> Estimate:
         latents=quantities.latents,
         mode=findings.best_point,
         correlation=_correlation(u, weighted, target.space),
-        draws=joint_draws(u, values, weighted, integrals.marginals, quantities.derived, rng),
+        draws=joint.draws,
         history=(*findings.history[:-1], (findings.evaluations, error)) if error else (),
         warnings=(
             *blocking,
             *findings.warnings,
             *quantities.warnings,
+            *joint.warnings,
             *notices.at_bounds(integrals.marginals, problem),
         ),
         method=findings.facts,
+        predictions=joint.predictions,
     )
     return estimate if findings.search_is_complete else _without_a_bound(estimate)
 

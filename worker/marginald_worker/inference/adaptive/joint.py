@@ -9,11 +9,13 @@ from typing import Self
 
 import numpy as np
 
-from marginald_worker.inference.estimator.control_variate import ControlVariate
+from marginald_worker.inference.estimator.control_variate import Check, ControlVariate
 from marginald_worker.inference.numerics.lattice import shifted_lattice
 from marginald_worker.inference.numerics.weighted import Weighted, bound
+from marginald_worker.inference.posterior.target import Target
 from marginald_worker.inference.problem import Array, Values
 from marginald_worker.inference.proposal.defensive import Proposal, landed
+from marginald_worker.inference.results.draws import Pool
 from marginald_worker.inference.results.quantities.interpolation import Interpolant
 from marginald_worker.inference.results.quantities.marginals import (
     Quantities,
@@ -30,6 +32,7 @@ _FREE_DRAWS = 2**14
 _MOST_FREE, _MOST_NUMBERS, _SHIFTS = 2**16, 2**24, 16
 # Both parts of the bias are means of skewed values, over few points.
 _MARGIN = 1.5
+_JUDGES, _INVISIBLE = 64, 1e-4
 
 
 @dataclass(frozen=True)
@@ -64,6 +67,54 @@ def quantities_error(control: ControlVariate, checkpoint: Callable[[], None]) ->
         _Shortcut.of(control),
     )
     return min(by_points, shortcut.expected_error(by_points, len(values)) if shortcut else 1.0)
+
+
+def quantities_bound(check: Check, target: Target) -> float:
+    """Nearly the bound that the derived quantities and latents would be reported with."""
+    return quantities_error(check.control, target.density.problem.checkpoint)
+
+
+def pools(
+    control: ControlVariate, joint: Joint, target: Target, rng: np.random.Generator
+) -> tuple[Pool, Pool]:
+    """The pools for the draws and for the bands."""
+
+    def natural(u: Array) -> Array:
+        return target.density.clipped(target.space.natural(u))
+
+    if target.density.problem.observations is None:
+        pool = Pool.evaluated(natural(joint[0]), joint[2], joint[1])
+        return pool, pool
+    u, values, weighted = control.sample.plain()
+    paid = Pool.evaluated(natural(u), weighted, values)
+    predict = getattr(control.surrogate, "predictions", lambda u: None)
+    distance = float(np.abs(control.residuals).sum()) / 2
+    if distance + emulation_error(predict, u, paid, target) > 2 / np.sqrt(weighted.effective):
+        return paid, paid
+    u, _, weighted = free_sample(control.surrogate.proposal, control.log_density, rng, _FREE_DRAWS)
+    free = Pool(natural(u), weighted, {}, lambda rows: predict(u[rows]))
+    return paid if paid.derived else free, free
+
+
+def emulation_error(
+    predict: Callable[[Array], Array | None], u: Array, paid: Pool, target: Target
+) -> float:
+    """About how far the emulator moves the CDF of a prediction, on average in the worst series."""
+    observations = target.density.problem.observations
+    assert observations is not None, "only a calibration has predictions"
+    rows = paid.weighted.resampled(_JUDGES)
+    if (emulated := predict(u[rows])) is None:
+        return 1.0
+    worst, true = 0.0, paid.predicted(rows)
+    for (_, part), (_, miss) in zip(
+        observations.split(true), observations.split(emulated - true), strict=True
+    ):
+        # A spread that is invisible beside the rest of its series need not be resolved.
+        scale = part.std(axis=0) + _INVISIBLE * np.nanmax(np.abs(part), initial=1e-300)
+        moves = np.nan_to_num(np.abs(miss).mean(axis=0) / scale, nan=1.0).clip(max=1)
+        moves[~np.isfinite(part).all(axis=0)] = 0.0
+        worst = max(worst, float(moves.mean()))
+    return worst
 
 
 def joint_sample(

@@ -16,7 +16,8 @@ from marginald_worker.inference.numerics.weighted import bound, correlation
 from marginald_worker.inference.posterior.density import Density
 from marginald_worker.inference.problem import BudgetSpentError, Problem
 from marginald_worker.inference.results import notices
-from marginald_worker.inference.results.draws import joint_draws
+from marginald_worker.inference.results.draws import Pool
+from marginald_worker.inference.results.joint_outputs import JointOutputs
 from marginald_worker.inference.results.quantities.marginals import quantity_marginals
 from marginald_worker.inference.results.tabulate import of_parameter
 
@@ -78,8 +79,10 @@ class Answer:
         if self.cdf_error is not None:
             noise = np.std(weighted.group_mass, ddof=1) * np.sqrt(weighted.groups)
             evidence_error = float(np.hypot(noise, self._cut))
-        # Draws need only the order of each coordinate, and correlations no scale.
-        unit, values = self.sample.unit, self.sample.values
+        unit = self.sample.unit
+        x = density.clipped(self._box.lower + self._box.width * unit)
+        pool = Pool.evaluated(x, weighted, self.sample.values)
+        joint = JointOutputs.of(problem, marginals, pool, pool, rng)
         return Estimate(
             cdf_error=self.cdf_error,
             evaluations=density.evaluations,
@@ -90,10 +93,11 @@ class Answer:
             latents=quantities.latents,
             mode=density.best_point,
             correlation=correlation(unit, weighted.weight),
-            draws=joint_draws(unit, values, weighted, marginals, quantities.derived, rng),
+            draws=joint.draws,
             history=tuple(history),
-            warnings=(*objections, *advice),
+            warnings=(*objections, *advice, *joint.warnings),
             method=self._facts() | dict(facts),
+            predictions=joint.predictions,
         )
 
     def _bound(self, errors: np.ndarray) -> float:

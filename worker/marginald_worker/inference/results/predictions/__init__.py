@@ -1,0 +1,1 @@
+"""What a calibration says of its series: bands, simulated data, residuals and misfit."""
