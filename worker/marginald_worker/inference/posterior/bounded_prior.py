@@ -16,6 +16,8 @@ from marginald_worker.inference.problem import Array
 _SLIVER = 1e-9
 # The ratio of a positive prior's quartiles, past which it says nothing of the parameter's size.
 _VAGUE = 1e10
+# Standard deviations past which a normal's tail underflows, and past which even its log is rough.
+_FAR, _TOO_FAR = 30, 1e4
 
 
 @dataclass(frozen=True)
@@ -108,15 +110,21 @@ class BoundedPrior:
         from scipy import stats  # slow to load, and most requests declare no prior
 
         p: Any = self.prior
+
+        def normal() -> Any:
+            a, b = (self.lower - p.mean) / p.sd, (self.upper - p.mean) / p.sd
+            is_far = _FAR < max(a, -b) < _TOO_FAR
+            return stats.truncnorm(a, b, p.mean, p.sd) if is_far else stats.norm(p.mean, p.sd)
+
         with np.errstate(all="ignore"):
             families: dict[str, Callable[[], Any]] = {
                 "uniform": lambda: stats.uniform(self.lower, self.upper - self.lower),
                 "loguniform": lambda: stats.loguniform(self.lower, self.upper),
-                "normal": lambda: stats.norm(p.mean, p.sd),
+                "normal": normal,
                 "student_t": lambda: stats.t(p.df, p.location, p.scale),
                 "cauchy": lambda: stats.cauchy(p.location, p.scale),
                 "lognormal": lambda: stats.lognorm(p.sdlog, scale=np.exp(p.meanlog)),
-                "exponential": lambda: stats.expon(scale=1 / p.rate),
+                "exponential": lambda: stats.expon(max(self.lower, 0), 1 / p.rate),  # memoryless
                 "gamma": lambda: stats.gamma(p.shape, scale=1 / p.rate),
                 "inverse_gamma": lambda: stats.invgamma(p.shape, scale=p.scale),
                 "laplace": lambda: stats.laplace(p.location, p.scale),
