@@ -17,6 +17,7 @@ from marginald_service.news import News
 from marginald_service.prefix import PathPrefix
 from marginald_service.routes import (
     batches,
+    checks,
     events,
     exports,
     health,
@@ -69,6 +70,7 @@ def create_app(settings: ServeSettings, redis_url: str, registry: Registry) -> F
     for resource in (
         job_control,
         batches,
+        checks,
         result_queries,
         events,
         exports,

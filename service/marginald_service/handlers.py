@@ -29,6 +29,11 @@ _REFUSALS = {
     "too_many_models": (409, "You have as many models as --max-named-models allows. Delete one."),
     "not_a_pull_job": (409, 'Only a job submitted with "pull": true has batches to claim.'),
     "job_ended": (409, "The job has ended. GET it for its result or error."),
+    "check_needed": (
+        409,
+        "The job's values came from a function with another fingerprint. Show that yours is the "
+        "same model with POST /v1/jobs/{id}/check, and then send this request again.",
+    ),
     "batch_not_found": (404, "The job has no open batch with this id. Claim another."),
     "batch_already_answered": (409, "This batch has another answer already. Claim the next one."),
 }

@@ -10,7 +10,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from marginald_worker.models.meta_analysis import EIGHT_SCHOOLS
 from tests.support import eight_schools
-from tests.support.callback import PARAMETERS, Callback, log_density, worst_error
+from tests.support.callback import CHECKED, PARAMETERS, Callback, log_density, worst_error
 from tests.support.service import until
 
 
@@ -87,7 +87,7 @@ def test_cancelling_cuts_a_slow_request_short_and_refine_goes_on(service, callba
     until(lambda: f'"Job left", "job_id": "{job_id}"' in service.log.read_text())
     in_flight = len(callback.batches[-1])
     assert service.result(service.refine(job_id)) == undisturbed
-    assert callback.evaluations == undisturbed["evaluations"] + in_flight + 1
+    assert callback.evaluations == undisturbed["evaluations"] + in_flight + CHECKED
 
 
 def test_a_tighter_tolerance_pays_only_for_new_points(service, callback):
@@ -95,7 +95,7 @@ def test_a_tighter_tolerance_pays_only_for_new_points(service, callback):
     service.result(first)
     result = service.result(service.refine(first, tolerance=0.002))
     assert worst_error(result) < 0.002
-    assert callback.evaluations == result["evaluations"] + 1  # the probe
+    assert callback.evaluations == result["evaluations"] + CHECKED
 
 
 def test_refining_a_rough_answer_asks_for_no_stored_point_again(service, callback):
@@ -105,7 +105,7 @@ def test_refining_a_rough_answer_asks_for_no_stored_point_again(service, callbac
     stored = {tuple(point) for point in np.vstack(callback.batches)}
     callback.batches.clear()
     assert worst_error(service.result(service.refine(first, tolerance=0.01))) < 0.01
-    assert sum(tuple(point) in stored for point in np.vstack(callback.batches)) == 1  # the probe
+    assert sum(tuple(point) in stored for point in np.vstack(callback.batches)) == CHECKED
 
 
 def test_a_spent_budget_gives_the_best_so_far(service, callback, undisturbed):

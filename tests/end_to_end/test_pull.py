@@ -4,7 +4,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from tests.support.callback import PARAMETERS, log_density
+from tests.support.callback import CHECKED, PARAMETERS, log_density
 from tests.support.service import until
 
 
@@ -63,7 +63,7 @@ def test_a_job_without_a_client_frees_its_worker_and_goes_on(service, puller, un
     until(lambda: f'"Job left", "job_id": "{puller.id}"' in service.log.read_text())
     puller.work()
     assert service.result(puller.id) == undisturbed
-    assert puller.evaluations == undisturbed["evaluations"] + 1  # the probe
+    assert puller.evaluations == undisturbed["evaluations"] + CHECKED
 
 
 def test_a_client_that_returns_with_another_model_spoils_nothing(service, puller, undisturbed):

@@ -11,6 +11,8 @@ from scipy import stats
 
 PARAMETERS = [{"name": "mu"}, {"name": "rate", "lower": 0}]
 MARGINALS = {"mu": stats.norm(3, 2), "rate": stats.gamma(4, scale=0.5)}
+CHECKED = 8
+"""The points of a full check that a model of one or two parameters is unchanged."""
 
 
 def log_density(points):

@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
+from importlib.metadata import version
 
 from fastapi import APIRouter, Response
 from fastapi.responses import PlainTextResponse
@@ -10,6 +11,7 @@ from prometheus_client import Metric, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily
 from prometheus_client.utils import floatToGoString
 
+from marginald_service.build import build
 from marginald_service.context import ALWAYS, Service, problems
 from marginald_service.refusals import ProblemError
 from marginald_service.security import Owner
@@ -29,6 +31,25 @@ class Readiness(Health):
     queued: int
     """Jobs that wait for a worker."""
     running: int
+
+
+class Version(Documented):
+    version: str
+    build: str
+    """A digest of the service's code, which tells apart two builds of one version."""
+    active_jobs: int
+    """Those queued or running, of every key. A pull job with no client is not counted."""
+
+
+# Read now, since an upgrade may replace the files while the service runs.
+_VERSION, _BUILD = version("marginald"), build()
+
+
+@router.get("/v1/version", responses=ALWAYS)
+async def get_version(service: Service, _: Owner) -> Version:
+    """Which code the service runs, and whether it is at work."""
+    census = await service.store.census()
+    return Version(version=_VERSION, build=_BUILD, active_jobs=census.queued + census.running)
 
 
 @router.get("/healthz")

@@ -39,7 +39,7 @@ def test_a_chain_is_cleaned_shifted_and_given_its_prior(bench, callback):
     assert method.problem.max_evaluations == 200_000 - 8
     again = Rounds([0.1])
     bench.refine(job, again)
-    assert (again.earlier, callback.evaluations) == (method.earlier, 9)
+    assert (again.earlier, callback.evaluations) == (method.earlier, 9 + 8)  # and the check
 
 
 @pytest.mark.parametrize(
@@ -86,11 +86,11 @@ def test_stored_points_that_are_not_asked_for_become_data(bench, callback):
     first = bench.run(callback.request(parameters=["x"]), Rounds(*STORED))
     same, other = Rounds(*STORED), Rounds(*ASKED)
     bench.refine(first, same)
-    assert (same.earlier, callback.evaluations) == ([{}] * 5, 8)
+    assert (same.earlier, callback.evaluations) == ([{}] * 5, 8 + 8)  # and the check
     summary = bench.refine(first, other)["summary"]
     assert other.earlier == [{}, {}, {4: -8, 6: -18, 7: -24.5, 8: -32}, {}, {}]
     assert (summary["evaluations"], summary["reused_evaluations"]) == (8, 4)
-    assert callback.evaluations == 8 + 4 + 1  # the probe
+    assert callback.evaluations == 8 + 8 + 8 + 4
 
 
 @pytest.mark.parametrize("parameters", [None, [{"name": "x", "upper": 20}]])
@@ -131,7 +131,7 @@ def test_another_prior_starts_from_every_stored_likelihood(bench, callback):
     prior = stats.truncnorm(-np.inf, 2, scale=3).logpdf
     assert wider.earlier == [pytest.approx({x: prior(x) - x**2 / 2 for x in range(1, 6)}), {}]
     assert wider.values == [pytest.approx([prior(x) - x**2 / 2 for x in (1, 2.5)])]
-    assert (wider.problem.initial, callback.evaluations) == ([1], 8 + 1 + 1)
+    assert (wider.problem.initial, callback.evaluations) == ([1], 8 + 5 + 1)
     assert bench.refine(second, again)["summary"] == second["summary"]
     assert (again.earlier, callback.evaluations) == (wider.earlier, 10)
 

@@ -148,7 +148,7 @@ def test_a_failure_in_the_mass_is_asked_again_once_the_model_is_mended(bench):
         assert bench.refine(job, Rounds([0.1, 60], ROUND), on_error="zero")["converged"]
     with Callback(normal) as mended:
         assert bench.refine(job, method, callback=mended.url)["summary"]["warnings"] == []
-    assert (sent(mended)[BAD], sent(mended)[60], mended.evaluations) == (1, 1, 3)  # and the probe
+    assert (sent(mended)[BAD], sent(mended)[60], mended.evaluations) == (1, 1, 2 + 8)  # the check
 
 
 def test_a_failure_is_replayed_after_a_crash(bench):

@@ -21,6 +21,8 @@ class JobProgress(Documented):
     cdf_error: float | None
     expected_evaluations: int | None = None
     """The total that the job now expects to need; null if it cannot tell, or has ended."""
+    waiting: str | None = None
+    """For people: why the job is not moving. Null while it is, and once it has ended."""
 
 
 class ModelErrors(Documented):
@@ -55,6 +57,10 @@ class Job(Documented):
     started_at: datetime | None = None
     ended_at: datetime | None = None
     expires_at: datetime | None = None
+    """When an ended job is deleted; null if it is kept for good. A pull job that has not ended is
+    kept at least until then, even if no client comes again."""
+    stored_bytes: int = 0
+    """The size of its request, evaluations and result."""
     progress: JobProgress
     converged: bool | None = None
     """Null until the job has succeeded."""
@@ -87,6 +93,7 @@ class Job(Documented):
             stage="parked" if "parked" in fields else fields["stage"],
             evaluations=fields["evaluations"],
             cdf_error=fields.get("cdf_error"),
+            waiting=_why_waiting(fields.get("wait", "")),
         )
         if "expected_evaluations" in fields:
             expected = int(float(fields["expected_evaluations"]))
@@ -94,3 +101,26 @@ class Job(Documented):
         if "model_errors" in fields:
             fields["model_errors"]["count"] = fields["failed_points"]
         return cls(**fields, progress=progress, webhook=fields.get("delivery"))
+
+
+def _why_waiting(wait: str) -> str | None:
+    """A sentence for what the store's script says that a job waits for."""
+    match wait.split():
+        case ["worker"]:
+            return "No worker is alive. If none is starting, start one with `marginald worker`."
+        case ["queue", "0"]:
+            return "It is next in the queue, and every worker is busy with other jobs."
+        case ["queue", ahead]:
+            return f"It is queued behind {_counted(int(ahead), 'other job')}."
+        case ["leases", points]:
+            return (
+                f"It needs {_counted(int(points), 'point')} that another client has leased. If "
+                "that client has died, the job goes on when its lease lapses."
+            )
+        case ["client"]:
+            return "No client is evaluating its points. Resume it to go on."
+    return None
+
+
+def _counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"

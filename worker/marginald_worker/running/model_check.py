@@ -1,4 +1,4 @@
-"""Before going on from evaluations made earlier, see that the model is still the same."""
+"""See that a request's `earlier_evaluations` are of its model, give or take a constant."""
 
 from collections.abc import Callable, Sequence
 
@@ -7,13 +7,11 @@ import numpy as np
 from marginald_worker.contract.parameters import Parameter
 from marginald_worker.errors import JobError
 from marginald_worker.inference.problem import Array, Mask, describe
-from marginald_worker.running.recall import Recall
 
 Ask = Callable[[Array], Array]
 """Gives the model's log density at (n, d) points, fixed parameters included."""
 
-# Another machine may round differently, and plumber keeps 4 decimals.
-_ABSOLUTE, _RELATIVE = 1e-3, 1e-9
+_RELATIVE = 1e-9
 # A chain's file may hold six digits of each value and each coordinate. The second matters more
 # the further a point lies below the best.
 _IN_A_FILE, _PER_NAT_BELOW, _SIX_DIGITS, _MOST_ROUNDING = 0.02, 1e-3, 5e-6, 0.1
@@ -22,7 +20,7 @@ _NOISE_MARGIN = 10
 _REPEATS = 8
 _CHECKED = 8
 # Models write -1e10, -1e100 and the like for zero density, which no offset moves.
-_STAND_IN_DEPTH = 1e6
+STAND_IN_DEPTH = 1e6
 
 
 def within(points: Array, parameters: Sequence[Parameter]) -> Mask:
@@ -30,31 +28,6 @@ def within(points: Array, parameters: Sequence[Parameter]) -> Mask:
     lower, upper = np.array([parameter.bounds for parameter in parameters]).T
     inside = np.where(lower == upper, points == lower, (lower < points) & (points < upper))
     return np.asarray(inside.all(axis=1))
-
-
-def check_unchanged(stored: Recall, parameters: Sequence[Parameter], ask: Ask) -> None:
-    """Raise `model_changed` unless `ask` gives the stored log density at one of the best points."""
-    log_density = stored.values.log_density
-    finite = np.flatnonzero(np.isfinite(log_density) & within(stored.points, parameters))
-    if not len(finite):
-        return
-    # Not the very best: a first guess or a mode is where two models are most likely to agree.
-    row = finite[np.argsort(-log_density[finite], kind="stable")[len(finite) // 4]]
-    point, before = stored.points[[row]], float(log_density[row])
-    now = float(ask(point)[0])
-    excess = abs(now - before) - _ABSOLUTE - _RELATIVE * abs(before)
-    if excess <= 0:
-        return
-    noise = stored.noise()
-    if noise is None and np.isfinite(now):
-        noise = _noise(point, now, ask)
-    if not excess <= _NOISE_MARGIN * (noise or 0.0):
-        raise JobError(
-            "model_changed",
-            f"The log density at {_describe(parameters, point[0])} was {before:.9g} and is now "
-            f"{now:.9g}, so the stored evaluations belong to another model. Restore that model "
-            "and refine this job, or submit a new one.",
-        )
 
 
 def offset_of(
@@ -65,7 +38,7 @@ def offset_of(
     It asks for a few of the distinct (n, d) points, spread evenly in rank from the best down, and
     raises `model_changed` unless they all differ by one constant.
     """
-    real = np.flatnonzero(log_density > log_density.max(initial=-1e150) - _STAND_IN_DEPTH)
+    real = np.flatnonzero(log_density > log_density.max(initial=-1e150) - STAND_IN_DEPTH)
     if not len(real):
         return 0.0
     ranked = real[np.argsort(-log_density[real], kind="stable")]

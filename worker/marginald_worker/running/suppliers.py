@@ -1,25 +1,31 @@
 """The two ways in which new evaluations reach the journal: asked for, or brought by clients."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 
 from marginald_worker.contract.outcome import Outcome, PointError
 from marginald_worker.contract.parameters import Parameter
+from marginald_worker.contract.quantity_names import settle
+from marginald_worker.contract.request import JobRequest
 from marginald_worker.errors import JobError
 from marginald_worker.evaluators.source import Source
 from marginald_worker.inference.problem import Array, BudgetSpentError, Indices
-from marginald_worker.running.failures import failure_at
 from marginald_worker.running.interim import Interim
-from marginald_worker.running.journal import Journal
-from marginald_worker.running.model_check import check_unchanged
+from marginald_worker.running.journal import Answered, Journal, joined
+from marginald_worker.running.recall import Recall
+from marginald_worker.running.sameness.comparison import Ask, check_unchanged
+from marginald_worker.running.sameness.reference import Reference
 from marginald_worker.running.turn import Turn
 from marginald_worker.store import entries
-from marginald_worker.store.attempt import InterruptedJobError
+from marginald_worker.store.attempt import InterruptedJobError, JournalState
 
 _LOOK_SECONDS = 0.5
+# A client that leaves after every round pays for a full check only this often.
+_POINTS_FOR_EACH_CHECK = 160
 # Another job may have killed a worker once while this point was being evaluated.
 _DEATHS_TO_BLAME = 2
 # Each death also interrupts the worker's other jobs.
@@ -31,6 +37,9 @@ Note = Callable[[Indices, Outcome], None]
 
 
 class Supplier(Protocol):
+    def check(self) -> None:
+        """Raise `JobError` if the job refines another, and its model is no longer the same."""
+
     def supply(self, points: Array, rows: Indices, note: Note) -> None:
         """Get evaluations into the journal, and either note them all or leave them to recall."""
 
@@ -48,12 +57,30 @@ class _Supplier:
         self.turn.checkpoint()
         self.interim.store_if_due()
 
-    def _probed(self, points: Array, outcome: Outcome) -> Array:
-        """The log density at a probe's points, which are all the same."""
-        for error in outcome.errors.values():
-            names = [parameter.name for parameter in self.parameters]
-            raise failure_at(names, points[0], error, " where it had answered before")
-        return outcome.log_density
+    def check(self) -> None:
+        state = self.turn.attempt.journal_state()
+        if not state.inherited or state.passed_checks or state.trusted is None:
+            return
+        try:
+            with self.turn.waiting(elsewhere=self._request.model is None):
+                self._check_model()
+        except BudgetSpentError as error:
+            raise JobError(
+                "budget_too_small",
+                f"`{error.budget}` ran out before the model was checked against the stored "
+                "evaluations. They are kept: refine this job with a larger budget.",
+            ) from None
+
+    def _check_model(self) -> None:
+        raise NotImplementedError
+
+    @cached_property
+    def _request(self) -> JobRequest:
+        return JobRequest.restore(self.turn.attempt.claim.request)
+
+    def _compare(self, points: Array, stored: Outcome, ask: Ask, glance: int | None) -> None:
+        if reference := Reference.of(self._request, points, stored):
+            check_unchanged(reference, ask, glance)
 
 
 @dataclass
@@ -66,8 +93,7 @@ class SourceSupplier(_Supplier):
 
     def supply(self, points: Array, rows: Indices, note: Note) -> None:
         if not self._trusts:
-            check_unchanged(self.journal.earlier, self.parameters, self._ask)
-            self._trusts = True
+            self._check_model()
         stored = self.journal.earlier.values
         if not (
             self.wary
@@ -95,14 +121,23 @@ class SourceSupplier(_Supplier):
 
         self.source.evaluate(wanted, keep, self._checkpoint)
 
-    def _ask(self, points: Array) -> Array:
-        log_density = np.empty(len(points))
+    def _check_model(self) -> None:
+        """In full once after `refine`. A worker that takes a job over asks for one point."""
+        attempt, stored = self.turn.attempt, self.journal.earlier
+        in_doubt = attempt.journal_state().trusted is not None
+        self._compare(stored.points, stored.values, self._ask, None if in_doubt else 1)
+        if in_doubt:
+            attempt.trust()
+        self._trusts = True
+
+    def _ask(self, points: Array) -> Outcome:
+        answered: Answered = []
 
         def keep(batch: slice, outcome: Outcome) -> None:
-            log_density[batch] = self._probed(points, outcome)
+            answered.append((np.arange(len(points))[batch], outcome))
 
         self.source.evaluate(points, keep, self._checkpoint)
-        return log_density
+        return _in_order(answered)
 
 
 @dataclass
@@ -112,33 +147,68 @@ class PullSupplier(_Supplier):
     patience: float
     # An earlier attempt may have left a round open, or answered and not yet trusted.
     _may_be_open: bool = True
+    _probed: list[Array] = field(default_factory=list)
 
     def supply(self, points: Array, rows: Indices, note: Note) -> None:
         """It returns before the round's end if a point fails, since that may end the job."""
         if not self._may_be_open:
             self.turn.attempt.offer(points[rows], probing=False)
         self._may_be_open = not self._await_round()
-        trusted = self.turn.attempt.journal_state().trusted
-        if trusted is not None and not self._may_be_open:
-            self._probe(trusted)
+        if not self._may_be_open:
+            self._check_model()
         self.journal.catch_up()
 
     def close(self) -> None:
         """An open round outlives the attempt."""
 
-    def _probe(self, trusted: int) -> None:
+    def _check_model(self) -> None:
+        """Check whoever answers now against the trusted entries, and against those in doubt."""
+        attempt = self.turn.attempt
+        state = attempt.journal_state()
+        if state.trusted is None:
+            return
+        trusted, self._probed = self.journal.trusted(state.trusted), []
+        is_frequent = state.passed_checks > 1 + len(trusted.points) // _POINTS_FOR_EACH_CHECK
+        glance = 1 if is_frequent else None
         try:
-            check_unchanged(self.journal.trusted(trusted), self.parameters, self._ask)
-        except JobError:
-            self.turn.attempt.distrust()
+            self._compare(trusted.points, trusted.values, self._ask, glance)
+            if state.mixed:
+                self._drop_if_foreign([*attempt.entries("journal", state.trusted)], state, glance)
+        except _VouchedError:
+            return
+        except JobError as error:
+            if error.code != "callback_timeout":
+                attempt.distrust()
             raise
-        self.turn.attempt.trust()
+        attempt.trust()
 
-    def _ask(self, points: Array) -> Array:
-        self.turn.attempt.offer(points, probing=True)
-        self._await_round()
-        answers = list(self.turn.attempt.entries("probe"))
-        return self._probed(points, entries.unpack(answers, len(self.parameters), None)[1])
+    def _drop_if_foreign(
+        self, doubtful: list[bytes], state: JournalState, glance: int | None
+    ) -> None:
+        """The present client has the right model, and will be asked again for what is dropped."""
+        try:
+            self._compare(*self._unpack(doubtful, state), self._ask, glance)
+        except JobError as error:
+            if error.code != "model_changed":
+                raise
+            self.turn.attempt.distrust()
+
+    def _ask(self, points: Array) -> Outcome:
+        """Answers that clients gave to an earlier attempt's check still count."""
+        attempt = self.turn.attempt
+        asked = np.vstack([*self._probed, points])
+        while (state := attempt.journal_state()).trusted is not None:
+            answers = Recall(*self._unpack([*attempt.entries("probe")], state))
+            rows, outcome = answers.take(asked)
+            if len(rows) == len(asked):
+                self._probed.append(points)
+                return outcome.take(np.argsort(rows)[-len(points) :])
+            attempt.offer(np.delete(asked, rows, axis=0), probing=True)
+            self._await_round()
+        raise _VouchedError
+
+    def _unpack(self, stored: list[bytes], state: JournalState) -> tuple[Array, Outcome]:
+        return entries.unpack(stored, len(self.parameters), state.like)
 
     def _await_round(self) -> bool:
         """False if the round is still open, and there are new failures to read."""
@@ -167,3 +237,13 @@ class PullSupplier(_Supplier):
                         "evaluations so far are stored: refine this job to go on from them.",
                     )
             turn.woken.wait(_LOOK_SECONDS)
+
+
+class _VouchedError(Exception):
+    """A client whose function the job knows has come, and ended the need for a check."""
+
+
+def _in_order(answered: Answered) -> Outcome:
+    """Batches may name their outputs in different orders, or name none where nothing is finite."""
+    like = max((outcome for _, outcome in answered), key=lambda o: np.isfinite(o.log_density).any())
+    return joined([(rows, settle(outcome, (), like)[0]) for rows, outcome in answered])

@@ -37,10 +37,11 @@ class InterruptedJobError(BaseException):
 
 @dataclass(frozen=True)
 class JournalState:
-    """Entries from `trusted` on came from a pull client that has not passed a probe.
+    """Entries from `trusted` on came from a pull client that has not passed a check.
 
     The first `inherited` entries came with `refine`, and the first `given_as_data` of them are
-    from before the parameters last changed. `failed_points` counts this job's own.
+    from before the parameters last changed. `failed_points` counts this job's own. It is `mixed`
+    if the entries in doubt may be from another client than the present one.
     """
 
     length: int
@@ -50,6 +51,8 @@ class JournalState:
     inherited: int
     given_as_data: int
     failed_points: int
+    passed_checks: int
+    mixed: bool
 
 
 class Attempt:
@@ -112,6 +115,15 @@ class Attempt:
             self._call_once(
                 "store_interim", packed_results.SUMMARY, summary.model_dump_json(), *bulk
             )
+
+    def store_checkpoint(self, state: bytes) -> None:
+        """It replaces the last, and lasts until the job ends. A store in trouble goes without."""
+        with suppress(UnavailableError):
+            self._call_once("store_checkpoint", state)
+
+    def checkpoint(self) -> bytes | None:
+        """What any attempt at this job last gave to `store_checkpoint`."""
+        return cast(bytes | None, self._call("checkpoint"))
 
     def announce(self, point: Array) -> int:
         """Say what this process evaluates next. Returns how many workers have died at it."""

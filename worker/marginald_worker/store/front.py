@@ -1,5 +1,6 @@
 """The store as the API sees it. Another owner's job does not exist."""
 
+import hashlib
 import itertools
 import json
 import secrets
@@ -20,6 +21,8 @@ from marginald_worker.store.connection import AsyncConnection
 from marginald_worker.store.script import NEWS_FOR_CLIENTS, Argument, milliseconds
 
 _FIELDS_AT_ONCE = 500
+# A lease outlasts three missed beats, and the time that the third would take to arrive.
+_BEATS_IN_A_LEASE = 3.5
 
 
 @dataclass(frozen=True)
@@ -39,12 +42,17 @@ class Submission:
 
 
 class Wish(NamedTuple):
-    """What a pull client asks for. `holding` is batch ids, with commas."""
+    """What a pull client asks for. `holding` is batch ids, with commas.
+
+    With a `heartbeat`, the client promises to renew its leases every so many seconds.
+    """
 
     fewest: int
     most: int
     workers: int
     holding: str
+    fingerprint: str = ""
+    heartbeat: float | None = None
 
 
 @dataclass(frozen=True)
@@ -165,8 +173,17 @@ class Front:
         self, job_id: str, owner: str, wish: Wish, lease_seconds: float
     ) -> tuple[str, Array, bytes] | None:
         """A batch's id, its coordinates in one vector, and the stored request."""
-        found = await self._call("lend", job_id, owner, *wish, milliseconds(lease_seconds))
+        beat_lease = milliseconds(_BEATS_IN_A_LEASE * wish.heartbeat) if wish.heartbeat else ""
+        client = wish.holding, _digest(wish.fingerprint), beat_lease
+        sizes = wish.fewest, wish.most, wish.workers
+        found = await self._call(
+            "lend", job_id, owner, *sizes, *client, milliseconds(lease_seconds)
+        )
         return found and (found[0].decode(), np.frombuffer(found[1], entries.FLOAT), found[2])
+
+    async def take_over(self, job_id: str, owner: str, holding: str) -> None:
+        """End the leases that no heartbeat keeps, but for those in `holding`."""
+        await self._call("take_over", job_id, owner, holding)
 
     async def give_back(self, job_id: str, owner: str, batch_id: str, reason: str) -> None:
         await self._call("give_back", job_id, owner, batch_id, reason)
@@ -188,10 +205,30 @@ class Front:
         entry: entries.Entry,
         next_size: int,
         point_seconds: float,
+        fingerprint: str = "",
     ) -> bool:
         """False if another client has settled the columns meanwhile."""
-        answer = digest, next_size, 1000 * point_seconds, *entry
+        answer = _digest(fingerprint), digest, next_size, 1000 * point_seconds, *entry
         return bool(await self._call("answer", job_id, owner, batch_id, *answer))
+
+    async def begin_check(self, job_id: str, owner: str, fingerprint: str) -> tuple[int, bool]:
+        """How many of the journal's entries are trusted, and whether the job knows the function."""
+        length, known = await self._call("begin_check", job_id, owner, _digest(fingerprint))
+        return length, bool(known)
+
+    async def note_check(self, job_id: str, owner: str, batch_id: str, answer: bytes) -> None:
+        await self._call("note_check", job_id, owner, batch_id, answer)
+
+    async def check_answers(
+        self, job_id: str, owner: str, batch_ids: Sequence[str]
+    ) -> list[bytes | None]:
+        return await self._call("check_answers", job_id, owner, *batch_ids) if batch_ids else []
+
+    async def end_check(
+        self, job_id: str, owner: str, fingerprint: str, passed: bool, batch_ids: Sequence[str] = ()
+    ) -> None:
+        """Record the verdict on a function, and drop its answers to these batches."""
+        await self._call("end_check", job_id, owner, _digest(fingerprint), int(passed), *batch_ids)
 
     async def put_model(self, owner: str, name: str, model: ModelRequest, most: int) -> bool:
         """Whether the name is new."""
@@ -209,3 +246,8 @@ class Front:
 
     async def _call(self, operation: str, *arguments: Argument) -> Any:
         return await self.connection.call(operation, *arguments)
+
+
+def _digest(fingerprint: str) -> str:
+    """As the script knows a client's function: by one word, which is `-` for no fingerprint."""
+    return hashlib.sha256(fingerprint.encode()).hexdigest()[:16] if fingerprint else "-"

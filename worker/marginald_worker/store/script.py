@@ -11,8 +11,8 @@ from redis import exceptions
 
 PREFIX = "marginald:v1:"
 """Starts every key and channel, whatever the format."""
-FORMAT = 2
-"""Raise it for any change that earlier releases would misread. Format 2 only adds to format 1."""
+FORMAT = 3
+"""Raise it for any change that earlier releases would misread. So far each has only added."""
 FORMAT_KEY = PREFIX + "format"
 """Holds the store's format, or `IMPORTING`. A store without it is in format 1."""
 IMPORTING = "importing"
@@ -29,7 +29,7 @@ SOURCE = "\n".join(
         "end",
         *(
             files(__package__).joinpath(f"lua/{name}.lua").read_text()
-            for name in ("common", "front", "queue", "pull")
+            for name in ("common", "trust", "front", "queue", "pull")
         ),
         # Lua's stack holds 8,000 values. Only `succeed` takes more, and it reads them itself.
         "return ops[ARGV[1]](unpack(ARGV, 2, math.min(#ARGV, 4000)))",

@@ -36,9 +36,37 @@ local JOB_FIELDS = {
 
 local function get(id, field) return call('HGET', job(id), field) end
 
+local function round(id, field) return tonumber(call('HGET', part(id, 'round'), field)) end
+
+local function hash_bytes(key)
+  local bytes = 0
+  for _, field in ipairs(call('HKEYS', key)) do bytes = bytes + call('HSTRLEN', key, field) end
+  return bytes
+end
+
+-- Of a job's request, evaluations, checkpoint and result.
+local function stored_bytes(id)
+  return get(id, 'bytes') + (get(id, 'result_bytes') or hash_bytes(part(id, 'result')))
+    + call('HSTRLEN', job(id), 'request') + call('HSTRLEN', job(id), 'summary')
+    + call('STRLEN', part(id, 'earlier')) + call('STRLEN', part(id, 'checkpoint'))
+end
+
+-- What a job waits for, if anything: a word, and a number that goes with it.
+local function wait_of(id)
+  if get(id, 'ended_at') then return false end
+  local queued_at = tonumber(call('ZSCORE', QUEUE, id))
+  if (queued_at or now) <= now and call('ZCOUNT', WORKERS, now, '+inf') == 0 then return 'worker' end
+  if queued_at and queued_at <= now then return 'queue ' .. call('ZRANK', QUEUE, id) end
+  if round(id, 'turned_away') then return 'leases ' .. round(id, 'unanswered') end
+  return get(id, 'parked') and 'client'
+end
+
 -- The job as its owner sees it: names and values in turn.
 local function view(id, with_summary)
-  local shown = {'id', id, 'summary', with_summary and get(id, 'summary') or false}
+  local shown = {
+    'id', id, 'summary', with_summary and get(id, 'summary') or false, 'wait', wait_of(id),
+    'stored_bytes', string.format('%d', stored_bytes(id)),
+  }
   for i, value in ipairs(call('HMGET', job(id), unpack(JOB_FIELDS))) do
     table.insert(shown, JOB_FIELDS[i])
     table.insert(shown, value)
@@ -75,7 +103,7 @@ local function stop(id)
   call('SREM', owned(get(id, 'owner'), 'active'), id)
   call('HINCRBY', job(id), 'attempt', 1)
   call('HDEL', job(id), 'parked', 'expected_evaluations')
-  call('DEL', part(id, 'probe'))
+  call('DEL', part(id, 'probe'), part(id, 'checkpoint'))
   close_round(id)
   call('ZREM', QUEUE, id)
   call('ZREM', LEASES, id)
@@ -92,6 +120,9 @@ local function kept_keys(id)
   keys[#keys + 1] = get(id, 'idempotency') or nil
   return keys
 end
+
+-- A pull job whose client leaves now is kept at least until then.
+local function put_off_expiry(id) call('HSET', job(id), 'expires_at', now + get(id, 'retention')) end
 
 local function finish(id, status)
   local expires_at = now + get(id, 'retention')
@@ -122,16 +153,6 @@ local function record(id, entry, rows, columns, failures, last_failure)
   call('HDEL', job(id), 'lost', 'announced', 'deaths')
   count(id, 'evaluations', rows)
   tell('clients', 'progress', id)
-end
-
--- Drop the entries that came from a pull client which has not passed a probe.
-local function forget_doubtful(id)
-  local journal = part(id, 'journal')
-  while call('LLEN', journal) > tonumber(get(id, 'trusted')) do
-    local entry = call('RPOP', journal)
-    call('HINCRBY', job(id), 'bytes', -#entry)
-    call('HINCRBY', job(id), 'evaluations', -struct.unpack('<I4', entry))
-  end
 end
 
 -- Entries `first` to `last` of a list, counted from 0, cut short after about 8 MiB.

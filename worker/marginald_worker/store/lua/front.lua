@@ -1,5 +1,9 @@
 -- What the API does with jobs and named models.
 
+local INHERITED_FIELDS = {
+  'evaluations', 'bytes', 'columns', 'trusted', 'given_as_data', 'fingerprints',
+}
+
 -- With other parameters a method asks for other points, so the stored ones are its data at once.
 local function inherit(id, parent)
   for _, name in ipairs({'journal', 'earlier'}) do
@@ -7,11 +11,11 @@ local function inherit(id, parent)
     call('PERSIST', part(id, name))
   end
   call('HSET', job(id), 'refines', parent)
-  for _, field in ipairs({'evaluations', 'bytes', 'columns', 'trusted', 'given_as_data'}) do
+  for _, field in ipairs(INHERITED_FIELDS) do
     local value = get(parent, field)
     if value then call('HSET', job(id), field, value) end
   end
-  call('HSETNX', job(id), 'trusted', call('LLEN', part(id, 'journal')))
+  mark_break(id)
   -- Only a pull client can vouch for what one has answered.
   if get(id, 'source') ~= 'pull' then forget_doubtful(id) end
   call('HSET', job(id), 'inherited', call('LLEN', part(id, 'journal')))
@@ -39,6 +43,7 @@ function ops.submit(id, owner, most_waiting, key, fingerprint, parent, evaluatio
   if parent ~= '' then inherit(id, parent) end
   if evaluations ~= '' then call('SET', part(id, 'earlier'), evaluations) end
   call('PERSIST', job(id))
+  if get(id, 'source') == 'pull' then put_off_expiry(id) end
   enqueue(id, now)
   -- Microseconds, so that no two jobs tie and the score can serve as a cursor.
   call('ZADD', owned(owner, 'jobs'), string.format('%d%06d', clock[1], clock[2]), id)
@@ -87,7 +92,7 @@ end)
 ops.delete = for_owner(function(id)
   stop(id)
   unlist(id, get(id, 'owner'))
-  return call('UNLINK', unpack(kept_keys(id)))
+  return call('UNLINK', part(id, 'checks'), unpack(kept_keys(id)))
 end)
 
 function ops.census()

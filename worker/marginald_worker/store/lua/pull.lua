@@ -4,12 +4,6 @@
 -- round: a hash of the open round. points: its rows. lent: when each open batch's lease ends.
 -- batches: "first rows time" of each open batch, and "=digest rows" of each answered one.
 
-local function round(id, field) return tonumber(call('HGET', part(id, 'round'), field)) end
-
--- Whoever answers next may be another client with another model. Until a probe has passed, only
--- the entries before this one are `trusted`.
-local function doubt(id) call('HSETNX', job(id), 'trusted', call('LLEN', part(id, 'journal'))) end
-
 local function rows_of(id, first, rows)
   local width = round(id, 'row_bytes')
   return call('GETRANGE', part(id, 'points'), first * width, (first + rows) * width - 1)
@@ -29,9 +23,8 @@ local function no_such_batch(id)
 end
 
 ops.offer = fenced(function(id, points, rows, probing)
-  if round(id, 'rows') then return end
+  if round(id, 'rows') or probing == '1' and not get(id, 'trusted') then return end
   call('SET', part(id, 'points'), points)
-  call('DEL', part(id, 'probe'))
   call('HSET', part(id, 'round'), 'rows', rows, 'unanswered', rows, 'next', 0,
     'row_bytes', #points / rows, 'probing', probing, 'touched', now)
   tell('clients', 'offered', id)
@@ -55,8 +48,9 @@ end)
 ops.park = fenced(function(id, patience, time_left)
   if not deserted(id, patience) then return false end
   even_when_full()
-  doubt(id)
+  mark_break(id)
   call('HSET', job(id), 'parked', 1)
+  call('HDEL', part(id, 'round'), 'turned_away')
   call('HDEL', job(id), 'lost')
   enqueue(id, math.min(round(id, 'touched') + get(id, 'retention'), now + time_left))
   tell('clients', 'progress', id)
@@ -64,14 +58,6 @@ ops.park = fenced(function(id, patience, time_left)
 end)
 
 ops.withdraw = fenced(close_round)
-
-ops.trust = fenced(function(id)
-  call('DEL', part(id, 'probe'))
-  call('HDEL', job(id), 'trusted')
-end)
-
--- Forget what another model answered, so that `refine` can go on with the right one.
-ops.distrust = fenced(forget_doubtful)
 
 -- A lease is several times what the batch should take, so that a slow one is not paid twice.
 local LEASE_MARGIN = 4
@@ -82,6 +68,12 @@ local TRIVIAL_TIME = 50
 local function seen(id)
   call('HSET', part(id, 'round'), 'touched', now)
   call('HDEL', job(id), 'parked')
+  put_off_expiry(id)
+end
+
+local function end_round(id)
+  close_round(id)
+  if call('ZSCORE', QUEUE, id) then enqueue(id, now) else tell('workers', 'answered', id) end
 end
 
 -- A whole multiple of `fewest` rows. With several `workers` it is at most a share of what is left,
@@ -95,33 +87,92 @@ local function batch_rows(id, fewest, most, workers)
   return math.min(rows, most, left)
 end
 
--- `holding` lists the batches that the client is still working on, whose leases are renewed.
-ops.lend = for_owner(function(id, fewest, most, workers, holding, shortest_lease)
-  if get(id, 'source') ~= 'pull' then return redis.error_reply('REFUSED not_a_pull_job') end
-  if get(id, 'ended_at') then return redis.error_reply('REFUSED job_ended') end
-  for held in string.gmatch(holding, '[^,%s]+') do
-    if call('ZSCORE', part(id, 'lent'), held) then
-      call('ZADD', part(id, 'lent'), 'GT', now + shortest_lease, held)
-      seen(id)
+-- Whether a client with this fingerprint may take or answer batches. It is nil while the job has
+-- no value to check it against, and another function is at work on the first.
+local function admits(id, fingerprint, is_answering)
+  if not knows(id, fingerprint) then
+    local is_empty = journal_length(id) == 0
+    local is_first = is_empty and (is_answering or call('ZCOUNT', part(id, 'lent'), now + 1, '+inf') == 0)
+    if is_first then
+      call('HSET', job(id), 'fingerprints', ' ' .. fingerprint .. ' ')
+      call('HDEL', job(id), 'trusted')
+    elseif fingerprint == ANONYMOUS then
+      doubt(id)
+    elseif is_empty then
+      return nil
+    else
+      return false
     end
   end
+  -- A function that the job knows needs no check by the worker, unless others have answered too.
+  if fingerprint == ANONYMOUS or not get(id, 'trusted') then return true end
+  if has_doubtful(id) then
+    call('HSET', job(id), 'mixed', 1)
+  else
+    call('HDEL', job(id), 'trusted')
+    call('HSETNX', job(id), 'passed_checks', 1)
+    call('DEL', part(id, 'probe'))
+  end
+  return true
+end
+
+-- The round remembers how long the journal was when each batch's client was last heard from.
+local function lease(id, batch, time)
+  call('ZADD', part(id, 'lent'), now + math.ceil(time), batch)
+  call('HSET', part(id, 'round'), 'heard:' .. batch, journal_length(id))
+  seen(id)
+end
+
+local function renew(id, batch, shortest_lease, beat_lease)
+  local ends = call('ZSCORE', part(id, 'lent'), batch)
+  if not ends then return end
+  if beat_lease ~= '' then call('HSET', part(id, 'round'), 'beats:' .. batch, beat_lease) end
+  lease(id, batch, round(id, 'beats:' .. batch) or math.max(shortest_lease, ends - now))
+end
+
+-- `holding` lists the batches that the client is still working on, whose leases are renewed.
+-- `beat_lease` is the lease of a client that has promised heartbeats, or empty.
+ops.lend = for_owner(function(id, fewest, most, workers, holding, fingerprint, beat_lease, shortest_lease)
+  if get(id, 'source') ~= 'pull' then return redis.error_reply('REFUSED not_a_pull_job') end
+  if get(id, 'ended_at') then return redis.error_reply('REFUSED job_ended') end
+  for held in string.gmatch(holding, '[^,%s]+') do renew(id, held, shortest_lease, beat_lease) end
   if most == '0' then return false end
+  local admitted = admits(id, fingerprint, false)
+  if admitted == false then return redis.error_reply('REFUSED check_needed') end
+  if round(id, 'probing') == 1 and not get(id, 'trusted') then end_round(id) end
   local batch, first, rows = due(part(id, 'lent'), 1)[1], round(id, 'next'), nil
-  if batch then
+  if not first then return false end
+  if not admitted or not batch and first >= round(id, 'rows') then
+    if holding == '' then call('HSETNX', part(id, 'round'), 'turned_away', 1) end
+    return false
+  elseif batch then
     first, rows = open_batch(id, batch)
-    doubt(id)
-  elseif first and first < round(id, 'rows') then
+    -- This client may have come when the batch's own fell silent, and have answered since.
+    if fingerprint == ANONYMOUS and journal_length(id) > 0 then
+      mark_break(id, round(id, 'heard:' .. batch))
+    end
+  else
     rows = batch_rows(id, fewest, most, workers)
     batch = 'b' .. call('HINCRBY', job(id), 'batch_count', 1)
-  else
-    return false
   end
-  local lease = math.max(shortest_lease, LEASE_MARGIN * rows * (get(id, 'point_time') or 0))
+  local expected = rows * (get(id, 'point_time') or 0)
   call('HSET', part(id, 'batches'), batch, string.format('%d %d %d', first, rows, now))
-  call('ZADD', part(id, 'lent'), now + math.ceil(lease), batch)
-  call('HSET', part(id, 'round'), 'next', math.max(round(id, 'next'), first + rows))
-  seen(id)
+  lease(id, batch, tonumber(beat_lease) or math.max(shortest_lease, LEASE_MARGIN * expected))
+  call('HSET', part(id, 'round'), 'next', math.max(round(id, 'next'), first + rows),
+    'beats:' .. batch, beat_lease)
+  call('HDEL', part(id, 'round'), 'turned_away')
   return {batch, rows_of(id, first, rows), get(id, 'request')}
+end)
+
+-- End the leases that no heartbeat keeps, but for the client's own.
+ops.take_over = for_owner(function(id, holding)
+  local own = {}
+  for held in string.gmatch(holding, '[^,%s]+') do own[held] = true end
+  for _, batch in ipairs(call('ZRANGE', part(id, 'lent'), 0, -1)) do
+    if not own[batch] and not round(id, 'beats:' .. batch) then
+      call('ZADD', part(id, 'lent'), 'LT', now, batch)
+    end
+  end
 end)
 
 ops.give_back = for_owner(function(id, batch, reason)
@@ -147,12 +198,13 @@ ops.loan = for_owner(function(id, batch)
 end)
 
 -- The trailing arguments are those of `record`.
-ops.answer = for_owner(function(id, batch, digest, batch_size, point_time, ...)
+ops.answer = for_owner(function(id, batch, fingerprint, digest, batch_size, point_time, ...)
   local entry, _, columns, failures = ...
   local earlier = answered_batch(id, batch)
   if earlier then return earlier == digest or redis.error_reply('REFUSED batch_already_answered') end
   local _, rows = open_batch(id, batch)
   if not rows then return no_such_batch(id) end
+  if not admits(id, fingerprint, true) then return redis.error_reply('REFUSED check_needed') end
   -- Another client's first answer has settled the columns since this one was read.
   if columns ~= '' and columns ~= (get(id, 'columns') or columns) then return false end
   if round(id, 'probing') == 1 then
@@ -164,10 +216,10 @@ ops.answer = for_owner(function(id, batch, digest, batch_size, point_time, ...)
   call('HSET', part(id, 'batches'), batch, '=' .. digest .. ' ' .. rows)
   call('HSET', job(id), 'batch_size', batch_size, 'point_time', point_time)
   call('HDEL', job(id), 'client_error')
+  call('HDEL', part(id, 'round'), 'turned_away', 'heard:' .. batch, 'beats:' .. batch)
   seen(id)
   if call('HINCRBY', part(id, 'round'), 'unanswered', -rows) == 0 then
-    close_round(id)
-    if call('ZSCORE', QUEUE, id) then enqueue(id, now) else tell('workers', 'answered', id) end
+    end_round(id)
   elseif failures ~= '0' then
     tell('workers', 'answered', id)
   end

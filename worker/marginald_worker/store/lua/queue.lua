@@ -69,11 +69,17 @@ ops.earlier = fenced(function(id) return call('GET', part(id, 'earlier')) end)
 
 ops.journal_state = fenced(function(id)
   return {
-    call('LLEN', part(id, 'journal')), tonumber(get(id, 'bytes')), get(id, 'columns'),
-    get(id, 'trusted'), tonumber(get(id, 'inherited') or 0),
+    journal_length(id), get(id, 'bytes') + call('STRLEN', part(id, 'checkpoint')),
+    get(id, 'columns'), get(id, 'trusted'), tonumber(get(id, 'inherited') or 0),
     tonumber(get(id, 'given_as_data') or 0), tonumber(get(id, 'failed_points') or 0),
+    tonumber(get(id, 'passed_checks') or 0),
+    tonumber(get(id, 'mixed') or 0),
   }
 end)
+
+ops.store_checkpoint = fenced(function(id, state) call('SET', part(id, 'checkpoint'), state) end)
+
+ops.checkpoint = fenced(function(id) return call('GET', part(id, 'checkpoint')) end)
 
 ops.entries = fenced(function(id, list, first, last)
   return page(part(id, list), tonumber(first), tonumber(last))
@@ -84,7 +90,6 @@ end)
 ops.append = fenced(function(id, position, entry, rows, columns, failures, last_failure, ...)
   if call('LLEN', part(id, 'journal')) > tonumber(position) then return end
   record(id, entry, rows, columns, failures, last_failure)
-  call('HDEL', job(id), 'trusted') -- a worker appends only once its probe has passed
   local amounts = {...}
   for i = 1, #amounts, 2 do count(id, amounts[i], amounts[i + 1]) end
 end)
@@ -100,6 +105,7 @@ ops.succeed = fenced(function(id, summary, converged, cdf_error)
   even_when_full()
   store_arguments(part(id, 'result'), FIRST_RESULT_FIELD)
   call('HSET', job(id), 'summary', summary, 'converged', converged, 'cdf_error', cdf_error)
+  call('HSET', job(id), 'result_bytes', hash_bytes(part(id, 'result')))
   call('HDEL', job(id), 'has_interim')
   call('UNLINK', part(id, 'interim'))
   finish(id, 'succeeded')

@@ -1,0 +1,5 @@
+"""Whether a function is the model that gave a job's stored values.
+
+`spread` chooses the points, `reference` holds the stored values there, and `comparison` asks the
+function and judges its answers. The API's `check` routes and the workers both use these.
+"""
