@@ -8,13 +8,17 @@ from typing import Any
 
 _USAGE = """\
 marginald fit -p NAME[:LOWER:UPPER[:INITIAL]] ... [options] -- PROGRAM [ARGUMENT ...]
+       marginald fit --pest CASE.pst | --petab PROBLEM.yaml [options]
        marginald fit MODEL [FILE.csv] [--FIELD VALUE ...] [options]"""
 _EPILOG = """\
 examples:
   marginald fit -p rate:0: -p z --jobs 8 -- ./simulate {rate} {z}
+  marginald fit -p rate:0:3 --observations observed.csv --noise sd=0.5 \\
+      --folder model --template model.tpl:model.in --output model.out -- ./run
   marginald fit glm trial.csv --family logistic --response y --factors site
 
 The program runs once for each point, with no shell, and prints the log density last.
+With observations, it gives its predictions of them instead.
 `marginald fit MODEL --help` lists a model's fields. The exit status is 0 only if the job
 converged: 1 if it failed, 2 for a wrong flag, and 3 if it ended without converging."""
 _MOST_JOBS = 1024
@@ -45,7 +49,17 @@ def read_arguments(parser: argparse.ArgumentParser, words: list[str]) -> Argumen
         parser.error(f"{model!r} is read as a model's name. Give a model or a program, not both.")
     if model is not None and ("/" in model or any(word.startswith("{") for word in rest)):
         parser.error(f"{model!r} is read as a model's name. Put -- before a program.")
-    if not (model or program or flags.request or flags.resume or flags.cancel):
+    case = "--pest" if flags.pest else "--petab" if flags.petab else None
+    if case and (model or program or (flags.pest and flags.petab)):
+        parser.error(f"{case} brings its own model. Give no other, and no program.")
+    if case and (flags.observations or flags.noise or flags.gradient):
+        parser.error(f"{case} takes no --observations, --noise or --gradient. Its files say all.")
+    has_data = case or flags.observations or flags.request or flags.resume
+    if flags.predictions and program and not has_data:
+        parser.error("--predictions are those of observations. Give them with --observations.")
+    if not program and (flags.folder or flags.templates or flags.outputs):
+        parser.error("--folder, --template and --output are for a program, which goes after --.")
+    if not (model or program or case or flags.request or flags.resume or flags.cancel):
         parser.error("name a model, or put a program after --.")
     if program and not (flags.parameters or flags.request or flags.resume):
         parser.error("declare the program's parameters, as in -p mu -p sigma:0:")
@@ -65,10 +79,22 @@ def _add_flags(parser: argparse.ArgumentParser) -> None:
     add("--periodic", metavar="NAME", **many, help="this parameter's two bounds are one point")
     add("--modes", choices=("search", "one"), help="`one` skips the search for other modes")
     add("--request", metavar="FILE", help="any request as JSON; the flags add to it")
+    add("--observations", metavar="FILE", help="data to predict: a column for each series, or JSON")
+    add("--noise", type=_noise, metavar="SPEC", **many,
+        help="[SERIES:]KEY=VALUE,..., as in sd=0.5 or cases:family=poisson")  # fmt: skip
+    add("--pest", metavar="FILE", help="a PEST control file, which gives the model and its data")
+    add("--petab", metavar="FILE", help="a PEtab problem's YAML file, which does too")
 
     add = parser.add_argument_group("the program").add_argument
     add("-j", "--jobs", type=_jobs, default=1, metavar="N", help="runs at once [1]")
     add("--timeout", type=_positive, metavar="SECONDS", help="a longer run is an error [none]")
+    add("--folder", metavar="DIR", help="each run works in a copy of it, and paths start there")
+    add("--template", dest="templates", type=_template, metavar="FROM:TO", **many,
+        help="write an input file, with a value for each {name}")  # fmt: skip
+    add("--output", dest="outputs", type=_output_file, metavar="FILE[:INSTRUCTIONS]", **many,
+        help="read the answer from this file, and not from what is printed")  # fmt: skip
+    add("--gradient", action="store_true", default=None, help="its line of JSON has `gradient`")
+    add("--retries", type=_count, metavar="N", help="further tries of a failed point [2]")
     add("--on-error", choices=("auto", "fail", "zero"), help="what an error at a point means")
 
     add = parser.add_argument_group("the job").add_argument
@@ -84,6 +110,7 @@ def _add_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("output").add_argument
     add("--report", type=_output, metavar="FILE", help="write the report, as one HTML page")
     add("--draws", type=_output, metavar="FILE", help="write joint draws, as CSV")
+    add("--predictions", type=_output, metavar="FILE", help="write data and bands, as CSV")
     add("--json", action="store_true", help="print the whole result as JSON, and no table")
     add("-q", "--quiet", action="store_true", help="show no progress")
 
@@ -108,6 +135,46 @@ def _prior(text: str) -> tuple[str, dict[str, str]]:
             f"cannot read {text!r}. Write it like mu=normal,mean=0,sd=3."
         )
     return name, {"family": family} | {key.strip(): value.strip() for key, _, value in pairs}
+
+
+def _noise(text: str) -> tuple[str | None, dict[str, str | float]]:
+    """The series, or None for all, and its fields. Text is a family, a parameter or a column."""
+    head, _, _ = text.partition("=")
+    series, colon, _ = head.rpartition(":")
+    pairs = [field.partition("=") for field in text[len(series + colon) :].split(",")]
+    if not all(key.strip().isidentifier() and value.strip() for key, _, value in pairs):
+        raise argparse.ArgumentTypeError(
+            f"cannot read {text!r}. Write it like sd=0.5 or cases:family=student_t,df=4,sd=sigma."
+        )
+    fields = {key.strip().lower(): _number_or_name(value.strip()) for key, _, value in pairs}
+    return series.strip() or None, fields
+
+
+def _number_or_name(text: str) -> str | float:
+    try:
+        return float(text) if math.isfinite(float(text)) else text
+    except ValueError:
+        return text
+
+
+def _template(text: str) -> tuple[str, str]:
+    source, _, target = text.rpartition(":")
+    if not (source and target):
+        raise argparse.ArgumentTypeError(f"cannot read {text!r}. Write it like model.tpl:model.in.")
+    return source, target
+
+
+def _output_file(text: str) -> tuple[str, str | None]:
+    name, _, instructions = text.partition(":")
+    if not name:
+        raise argparse.ArgumentTypeError(f"cannot read {text!r}. Write it like model.out.")
+    return name, instructions or None
+
+
+def _count(text: str) -> int:
+    if text.isdecimal():
+        return int(text)
+    raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of 0 or more.")
 
 
 def _positive(text: str) -> float:

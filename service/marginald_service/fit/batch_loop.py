@@ -1,36 +1,43 @@
-"""Answer a pull job's batches with a program, several at once."""
+"""Answer a pull job's batches with the user's model, several at once."""
 
 import asyncio
 from contextlib import suppress
 from typing import Any
 
-from marginald_service.fit.program import Program
-from marginald_service.fit.session import FitError, Session
+import httpx
 
-# Each claim renews the leases that are held, so this must be well short of a lease.
-_RENEW_SECONDS = 5
+from marginald_service.fit.model_check import check_model
+from marginald_service.fit.runs import Runs
+from marginald_service.fit.session import FitError, Session, job_path
+
+# Each claim renews the leases that are held. They lapse after three beats are missed.
+_HEARTBEAT_SECONDS = 5
 _LONGEST_ERROR = 500
 _NOT_NEEDED = ("job_ended", "batch_already_answered", "batch_not_found")
 
 
 class Puller:
-    """Holds up to `width` batches, and claims another as soon as it has answered one."""
+    """Holds a batch for each run that can be made at once, and claims another on answering one.
 
-    def __init__(self, session: Session, job_id: str, program: Program, width: int) -> None:
-        self._session, self._program, self._width = session, program, width
-        self._batches = f"/v1/jobs/{job_id}/batches"
+    With `takes_over`, it first frees the leases of clients that send no heartbeat.
+    """
+
+    def __init__(self, session: Session, job_id: str, runs: Runs, *, takes_over: bool) -> None:
+        self._session, self._job_id, self._runs = session, job_id, runs
+        self._takes_over = takes_over
+        self._batches = f"{job_path(job_id)}/batches"
         self._held: set[str] = set()
         self._freed = asyncio.Event()
 
     async def run(self) -> None:
-        """Until it is cancelled or the job ends. No run of the program outlives it."""
+        """Until it is cancelled or the job ends."""
         try:
-            async with asyncio.TaskGroup() as runs:
+            async with asyncio.TaskGroup() as answers:
                 while True:
                     batch = await self._claim()
                     if batch and batch["batch_id"] not in self._held:
                         self._held.add(batch["batch_id"])
-                        runs.create_task(self._answer(batch))
+                        answers.create_task(self._answer(batch))
         except ExceptionGroup as failures:
             first = failures.exceptions[0]
             if not (isinstance(first, FitError) and first.code == "job_ended"):
@@ -44,25 +51,41 @@ class Puller:
                 await self._session.call("DELETE", f"{self._batches}/{batch_id}", params=query)
 
     async def _claim(self) -> dict[str, Any] | None:
-        if len(self._held) >= self._width:
+        if len(self._held) >= self._runs.width:
             self._freed.clear()
             with suppress(TimeoutError):
-                await asyncio.wait_for(self._freed.wait(), _RENEW_SECONDS)
-        query: dict[str, Any] = {"workers": self._width}
+                await asyncio.wait_for(self._freed.wait(), _HEARTBEAT_SECONDS)
+        query: dict[str, Any] = {"workers": self._runs.width, "heartbeat": _HEARTBEAT_SECONDS}
         query |= {"holding": ",".join(self._held)} if self._held else {}
-        query |= {"wait": _RENEW_SECONDS} if len(self._held) < self._width else {"max_points": 0}
-        response = await self._session.call("POST", self._batches, params=query)
+        if len(self._held) >= self._runs.width:
+            query["max_points"] = 0
+        else:
+            query["wait"] = _HEARTBEAT_SECONDS
+            query |= {"max_points": 1} if self._runs.is_on_trial else {}
+        query |= {"take_over": "true"} if self._takes_over else {}
+        self._takes_over = False
+        response = await self._call("POST", self._batches, query)
         return response.json() if response.status_code == 200 else None
 
     async def _answer(self, batch: dict[str, Any]) -> None:
-        records = [
-            await self._program.evaluate(dict(zip(batch["names"], point, strict=True)))
-            for point in batch["points"]
-        ]
+        records = [await self._runs.evaluate(batch["names"], point) for point in batch["points"]]
         try:
-            await self._session.call("PUT", f"{self._batches}/{batch['batch_id']}", json=records)
+            await self._call("PUT", f"{self._batches}/{batch['batch_id']}", {}, json=records)
         except FitError as error:
             if error.code not in _NOT_NEEDED:
                 raise
         self._held.discard(batch["batch_id"])
         self._freed.set()
+
+    async def _call(
+        self, method: str, path: str, query: dict[str, Any], **options: Any
+    ) -> httpx.Response:
+        """The job may have had another client's model first. Ours is then checked against it."""
+        options["params"] = query | {"fingerprint": self._runs.fingerprint}
+        try:
+            return await self._session.call(method, path, **options)
+        except FitError as error:
+            if error.code != "check_needed":
+                raise
+        await check_model(self._session, self._job_id, self._runs)
+        return await self._session.call(method, path, **options)

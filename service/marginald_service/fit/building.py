@@ -9,27 +9,30 @@ from pathlib import Path
 from typing import Any
 
 from marginald_service.fit.arguments import Arguments
+from marginald_service.fit.own_model import OwnModel
 from marginald_service.fit.session import FitError
 
 _PLAIN_FIELDS = ("tolerance", "seed", "max_evaluations", "max_seconds", "label", "on_error")
-_SET_AT_THE_START = ("model", "data", "context", "earlier_evaluations", "pull", "seed")
+_PLAIN_FIELDS += ("retries", "gradient")
+_SET_AT_THE_START = ("model", "data", "context", "earlier_evaluations", "pull", "seed", "gradient")
 _LONGEST_LABEL = 200
 _TRUTH = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 
 
-def build_request(arguments: Arguments, model: dict[str, Any] | None) -> dict[str, Any]:
+def build_request(
+    arguments: Arguments, from_file: dict[str, Any], own: OwnModel, model: dict[str, Any] | None
+) -> dict[str, Any]:
     """`model` is the service's description of the registered model, if one is named."""
-    request = _from_file(arguments.flags.request)
-    label = " ".join(arguments.program)
+    request, label = _with_own(from_file, own), own.label
     if model is not None:
         data, file = _model_data(arguments, model)
         request["model"], label = model["name"], f"{model['name']} {file or ''}".strip()
         if data:
             request["data"] = _object(request.get("data"), "data") | data
-    elif arguments.program:
+    elif own.simulator:
         if request.get("model") or request.get("callback"):
             raise FitError("The request names a model or a callback, so it needs no program.")
-        request["pull"] = True
+        request = pool_fields(arguments) | request | {"pull": True}
     if label:
         request.setdefault("label", label[:_LONGEST_LABEL])
     priors_are_data = _takes_priors(model) if model else bool(request.get("model"))
@@ -37,18 +40,23 @@ def build_request(arguments: Arguments, model: dict[str, Any] | None) -> dict[st
 
 
 def build_changes(
-    arguments: Arguments, model: dict[str, Any] | None
+    arguments: Arguments, from_file: dict[str, Any], own: OwnModel, model: dict[str, Any] | None
 ) -> tuple[dict[str, Any], list[str]]:
     """What the flags change in a resumed job of that `model`, and the fields that they cannot.
 
     The latter are no error, so that the first command can be repeated with --resume added.
     """
     priors_are_data = model is not None and _takes_priors(model)
-    request = _with_flags(_from_file(arguments.flags.request), arguments.flags, priors_are_data)
+    request = _with_flags(_with_own(from_file, own), arguments.flags, priors_are_data)
     if arguments.model_words:
         request["data"] = None
     changes = {name: value for name, value in request.items() if name not in _SET_AT_THE_START}
     return changes, [name for name in _SET_AT_THE_START if name in request]
+
+
+def pool_fields(arguments: Arguments) -> dict[str, Any]:
+    """The method spends points to keep several workers busy, so it is told how many there are."""
+    return {"workers": arguments.flags.jobs} if arguments.flags.jobs > 1 else {}
 
 
 def read_text(name: str) -> str:
@@ -67,7 +75,8 @@ def read_text(name: str) -> str:
         return content.decode("cp1252", errors="replace")
 
 
-def _from_file(name: str | None) -> dict[str, Any]:
+def read_request(name: str | None) -> dict[str, Any]:
+    """The file of --request, if there is one."""
     if name is None:
         return {}
     try:
@@ -75,6 +84,12 @@ def _from_file(name: str | None) -> dict[str, Any]:
         return _object(json.loads(read_text(name), parse_constant=str), "the request")
     except (ValueError, RecursionError) as error:
         raise FitError(f"{name} is not JSON: {error}.") from error
+
+
+def _with_own(from_file: dict[str, Any], own: OwnModel) -> dict[str, Any]:
+    if "parameters" in from_file and "parameters" in own.fields:
+        raise FitError("The model's files declare its parameters. Change them by -p and --prior.")
+    return from_file | own.fields
 
 
 def _object(value: Any, what: str) -> dict[str, Any]:

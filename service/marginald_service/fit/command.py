@@ -9,11 +9,14 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import quote
 
+from marginald_client.programs import SetupError
 from marginald_service.fit.arguments import Arguments
 from marginald_service.fit.batch_loop import Puller
-from marginald_service.fit.building import build_changes, build_request
-from marginald_service.fit.program import Program
-from marginald_service.fit.session import FitError, Session
+from marginald_service.fit.building import build_changes, build_request, pool_fields, read_request
+from marginald_service.fit.model_check import check_model
+from marginald_service.fit.own_model import OwnModel, read_own_model
+from marginald_service.fit.runs import Runs
+from marginald_service.fit.session import FitError, Session, job_path
 from marginald_service.fit.terminal import Progress, say, summary_text
 
 _NOT_CONVERGED = 3
@@ -25,30 +28,48 @@ Job = dict[str, Any]
 
 def run_fit(arguments: Arguments) -> int:
     """Returns the exit status. Raises `FitError` if there is no result."""
-    program = Program(arguments.program, arguments.flags.timeout) if arguments.program else None
-    if program:
-        program.check_exists()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a name may not suit the locale
+    from_file = read_request(arguments.flags.request)
+    own = read_own_model(arguments, from_file)
+    runs = None
     try:
-        return asyncio.run(_fit(arguments, program, Session(arguments.flags.url)))
+        if own.simulator:
+            runs = Runs(own.simulator, arguments.flags.jobs)
+            for note in own.simulator.notes:
+                say(note)
+        return asyncio.run(_fit(arguments, from_file, own, runs, Session(arguments.flags.url)))
+    except SetupError as error:
+        raise FitError(str(error)) from error
     except asyncio.CancelledError:
         return 128 + signal.SIGTERM
+    finally:
+        if runs:
+            runs.close()
 
 
-async def _fit(arguments: Arguments, program: Program | None, session: Session) -> int:
+async def _fit(
+    arguments: Arguments,
+    from_file: dict[str, Any],
+    own: OwnModel,
+    runs: Runs | None,
+    session: Session,
+) -> int:
     flags = arguments.flags
     _stop_on_signals()
     async with session.http:
         if flags.cancel:
-            job = (await session.call("POST", f"{_path(flags.cancel)}/cancel")).json()
-            say(f"Job {job['id']} is {job['status']}. Its evaluations are kept.")
+            job = (await session.call("POST", f"{job_path(flags.cancel)}/cancel")).json()
+            say(f"Job {job['id']} is {job['status']}. {_kept(job)}")
             return 0
-        start = _resume if flags.resume else _submit
-        job = await session.get(_path(await start(arguments, session)))
+        if flags.resume:
+            job_id = await _resume(arguments, from_file, own, runs, session)
+        else:
+            job_id = await _submit(arguments, from_file, own, session)
+        job = await session.get(job_path(job_id))
         if not flags.quiet:
-            say(f"Job {job['id']}: {session.url}{_path(job['id'])}/report")
-        puller = Puller(session, job["id"], program, flags.jobs) if program else None
+            say(f"Job {job_id}: {session.url}{job_path(job_id)}/report")
+        puller = runs and Puller(session, job_id, runs, takes_over=bool(flags.resume))
         try:
             job = await _follow(session, job, puller, flags.quiet)
         except asyncio.CancelledError:
@@ -61,37 +82,50 @@ async def _fit(arguments: Arguments, program: Program | None, session: Session) 
 
 
 def _stop_on_signals() -> None:
-    """A scheduler's SIGTERM and a closed terminal are treated as Ctrl-C is."""
+    """A scheduler's SIGTERM, Ctrl-\\ and a closed terminal are treated as Ctrl-C is."""
     if sys.platform != "win32" and (task := asyncio.current_task()):
-        for number in (signal.SIGTERM, signal.SIGHUP):
+        for number in (signal.SIGTERM, signal.SIGQUIT, signal.SIGHUP):
             if signal.getsignal(number) != signal.SIG_IGN:
                 asyncio.get_running_loop().add_signal_handler(number, task.cancel)
 
 
-async def _submit(arguments: Arguments, session: Session) -> str:
-    request = build_request(arguments, await _described(arguments.model, session))
-    if request.get("pull") and not arguments.program:
+async def _submit(
+    arguments: Arguments, from_file: dict[str, Any], own: OwnModel, session: Session
+) -> str:
+    request = build_request(arguments, from_file, own, await _described(arguments.model, session))
+    if request.get("pull") and not own.simulator:
         raise FitError("A pull job needs a program. Put it after --.")
     return await session.create("/v1/jobs", request)
 
 
-async def _resume(arguments: Arguments, session: Session) -> str:
+async def _resume(
+    arguments: Arguments,
+    from_file: dict[str, Any],
+    own: OwnModel,
+    runs: Runs | None,
+    session: Session,
+) -> str:
     """The id of the job to follow: the same one, or a new one that refines it."""
-    job = await session.get(_path(arguments.flags.resume))
+    job = await session.get(job_path(arguments.flags.resume))
     if arguments.model and arguments.model != job["model"]:
         raise FitError(f"Job {job['id']} is not of the model {arguments.model}.")
     model = await _described(job["model"], session) if arguments.flags.priors else None
-    changes, kept = build_changes(arguments, model)
+    changes, kept = build_changes(arguments, from_file, own, model)
     if kept:
         fields = ", ".join(kept).replace("data", "data and priors")
         say(f"The job keeps its own {fields}. For others, leave out --resume.")
-    if job["status"] == "succeeded" and not changes:
+    is_done = job["status"] == "succeeded" and not changes
+    if runs and job["source"] != "pull":
+        raise FitError(f"Job {job['id']} takes no program.")
+    if not (runs or is_done) and job["source"] == "pull":
+        raise FitError(f"Job {job['id']} needs its program, after --.")
+    if runs:
+        await check_model(session, job["id"], runs)
+    if is_done:
         return str(job["id"])
-    if (job["source"] == "pull") != bool(arguments.program):
-        need = "needs its program, after --" if job["source"] == "pull" else "takes no program"
-        raise FitError(f"Job {job['id']} {need}.")
     if job["ended_at"] is not None:
-        return await session.create(f"{_path(job['id'])}/refine", changes)
+        changes = (pool_fields(arguments) if runs else {}) | changes
+        return await session.create(f"{job_path(job['id'])}/refine", changes)
     if changes and not arguments.flags.quiet:
         say("The job has not ended, so it keeps its own request. To change that, --cancel it.")
     return str(job["id"])
@@ -107,7 +141,7 @@ async def _follow(session: Session, job: Job, puller: Puller | None, quiet: bool
     pulling = asyncio.create_task(puller.run()) if puller and not job["ended_at"] else None
     try:
         while job["ended_at"] is None:
-            job = await session.get(_path(job["id"]), wait=_LOOK_SECONDS)
+            job = await session.get(job_path(job["id"]), wait=_LOOK_SECONDS)
             if pulling and pulling.done():
                 pulling.result()
             if progress:
@@ -128,20 +162,24 @@ async def _leave(session: Session, job: Job, puller: Puller | None, error: str |
             if puller:
                 await puller.give_back(error)
             elif error is None:
-                await session.call("POST", f"{_path(job['id'])}/cancel")
-            interim = await session.get(f"{_path(job['id'])}/interim")
+                await session.call("POST", f"{job_path(job['id'])}/cancel")
+            job |= await session.get(job_path(job["id"]))  # for the date until which it is kept
+            interim = await session.get(f"{job_path(job['id'])}/interim")
     if error is None:
         answer = f"The answer so far:\n{summary_text(interim)}\n" if interim else ""
         say(f"Interrupted. {answer}{_how_to_go_on(job)}")
 
 
 async def _deliver(arguments: Arguments, session: Session, job: Job) -> int:
-    flags, path = arguments.flags, _path(job["id"])
+    flags, path = arguments.flags, job_path(job["id"])
     if "summary" in job:
         result = (await session.call("GET", f"{path}/result")).text if flags.json else None
         print(result or summary_text(job["summary"]), flush=True)
         if flags.draws:
             _write(flags.draws, (await session.call("GET", f"{path}/draws.csv")).content, job)
+        if flags.predictions:
+            table = await session.call("GET", f"{path}/predictions.csv")
+            _write(flags.predictions, table.content, job)
     if flags.report:
         page = await session.call("GET", f"{path}/report", params={"standalone": "true"})
         _write(flags.report, page.content, job)
@@ -165,8 +203,9 @@ def _write(file: Path, content: bytes, job: Job) -> None:
 
 
 def _how_to_go_on(job: Job) -> str:
-    return f"Its evaluations are kept. To go on, repeat the command with --resume {job['id']}"
+    return f"{_kept(job)} To go on, repeat the command with --resume {job['id']}"
 
 
-def _path(job_id: str) -> str:
-    return f"/v1/jobs/{quote(job_id.strip(), safe='')}"
+def _kept(job: Job) -> str:
+    expiry = job.get("expires_at")
+    return f"Its evaluations are kept{f' until {expiry[:10]}' if expiry else ''}."

@@ -6,6 +6,7 @@ import ssl
 import time
 import uuid
 from typing import Any
+from urllib.parse import quote
 
 import httpx
 
@@ -17,11 +18,11 @@ _RETRY_SECONDS = 0.5
 
 
 class FitError(Exception):
-    """The command cannot go on. `code` is the service's own, if it refused a request."""
+    """The command cannot go on. `code` and `status` are the service's, if it refused a request."""
 
-    def __init__(self, detail: str, code: str = "") -> None:
+    def __init__(self, detail: str, code: str = "", status: int | None = None) -> None:
         super().__init__(detail)
-        self.code = code
+        self.code, self.status = code, status
 
 
 class Session:
@@ -85,11 +86,15 @@ class Session:
         try:
             problem = response.json()
             advice = " Here, set MARGINALD_API_KEY." if problem["code"] == "unauthorized" else ""
-            return FitError(problem["detail"] + advice, problem["code"])
+            return FitError(problem["detail"] + advice, problem["code"], response.status_code)
         except (ValueError, KeyError, TypeError):
             return FitError(
                 f"{self.url} answered {response.status_code}. Is it a marginald service?"
             )
+
+
+def job_path(job_id: str) -> str:
+    return f"/v1/jobs/{quote(job_id.strip(), safe='')}"
 
 
 def _checked(text: str) -> httpx.URL:

@@ -1,5 +1,6 @@
 """What the command shows: a job's progress, and a result as a table."""
 
+import math
 import sys
 import time
 from typing import Any
@@ -9,6 +10,8 @@ from marginald_service.report.figures import figures, spread
 _LEVELS = ("0.025", "0.5", "0.975")
 _MOST_OTHER_ROWS = 40
 _LOG_LINE_SECONDS = 30
+# A shorter wait is not worth a line.
+_WAITING_SECONDS = 3
 
 
 class Progress:
@@ -17,6 +20,9 @@ class Progress:
     def __init__(self, job: dict[str, Any]) -> None:
         self._logged_at = time.monotonic()
         self._bar = None
+        self._waiting: str | None = None
+        self._waiting_since = self._logged_at
+        self._told_at = -math.inf
         if sys.stderr.isatty():
             from tqdm import tqdm
 
@@ -25,6 +31,7 @@ class Progress:
 
     def show(self, job: dict[str, Any]) -> None:
         progress = job["progress"]
+        self._tell_why(progress.get("waiting"))
         done, expected = progress["evaluations"], progress.get("expected_evaluations")
         facts = [progress["stage"]]
         if progress["cdf_error"] is not None:
@@ -43,10 +50,24 @@ class Progress:
         if self._bar is not None:
             self._bar.close()
 
+    def _tell_why(self, waiting: str | None) -> None:
+        """Say why the job is not moving, once that has stood for a while, and not too often."""
+        now = time.monotonic()
+        if not waiting:
+            self._waiting, self._waiting_since = None, now
+        elif (
+            waiting != self._waiting
+            and now - self._waiting_since >= _WAITING_SECONDS
+            and now - self._told_at >= _LOG_LINE_SECONDS
+        ):
+            self._waiting, self._told_at = waiting, now
+            say(waiting)
+
 
 def say(text: str) -> None:
     """On standard error, so that standard output holds the result alone."""
-    print("\n".join(map(_printable, text.splitlines())), file=sys.stderr, flush=True)
+    erase_bar = "\r\x1b[K" if sys.stderr.isatty() else ""
+    print(erase_bar + "\n".join(map(_printable, text.splitlines())), file=sys.stderr, flush=True)
 
 
 def summary_text(summary: dict[str, Any]) -> str:
