@@ -99,10 +99,10 @@ def test_a_pull_job_that_is_deserted_has_its_latest(bench):
 def test_a_checkpoint_stops_for_a_hand_over_and_not_for_the_budget_of_time(bench, request_):
     def compute(problem):
         time.sleep(0.01)
-        problem.checkpoint()
+        problem.stop_if_asked()
         passed.append(True)
         bench.turn.hand_over()
-        problem.checkpoint()
+        problem.stop_if_asked()
 
     passed = []
     job = bench.run(request_ | {"max_seconds": 0.001}, Rounds(then=compute))

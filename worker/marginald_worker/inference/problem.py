@@ -155,10 +155,19 @@ class Problem:
     failed_points: Callable[[], Array | None] = lambda: None
     """The inputs at which the model has failed so far, (n, k). `evaluate` gave these zero density,
     and a method raises `FailureInMassError` if that may be wrong."""
-    checkpoint: Callable[[], None] = lambda: None
+    stop_if_asked: Callable[[], None] = lambda: None
     """Called often during long computing. It raises if the job is cancelled or handed over."""
     offer_interim: Callable[[Callable[[], "Estimate"]], None] = lambda make: None
     """Takes a way to make the best answer so far. Making it changes nothing that follows."""
+    offer_checkpoint: Callable[[Callable[[], bytes]], None] = lambda make: None
+    """Takes a way to write the method's state between two steps. It holds no model outputs."""
+    checkpoint: bytes | None = None
+    """The last state of this very posterior. The method asks `evaluate` for its points again."""
+    former_checkpoint: bytes | None = None
+    """The last state of a job that this one refines with other priors, bounds or observations.
+
+    The method looks for that state's points among those of `take_earlier`.
+    """
 
     @property
     def dimension(self) -> int:

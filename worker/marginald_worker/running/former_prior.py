@@ -31,4 +31,6 @@ def former_of(
             raise BudgetSpentError("max_evaluations")
         return Values.join([outcome]).take(np.argsort(rows))
 
-    return replace(before.problem(evaluate, tolerance, sys.maxsize), checkpoint=turn.stop_if_asked)
+    return replace(
+        before.problem(evaluate, tolerance, sys.maxsize), stop_if_asked=turn.stop_if_asked
+    )

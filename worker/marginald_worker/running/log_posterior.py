@@ -63,7 +63,7 @@ class Posterior:
             searched_before=self._turn.attempt.claim.searched_before,
             former=former_of(self.free, self._journal, self._request.tolerance, self._turn),
             failed_points=self._failed_points,
-            checkpoint=self._turn.stop_if_asked,
+            stop_if_asked=self._turn.stop_if_asked,
         )
 
     def _evaluate(self, free_points: Array) -> Values:

@@ -5,7 +5,7 @@ import math
 import os
 import re
 from collections.abc import Mapping
-from datetime import datetime, timedelta, timezone
+from datetime import UTC, datetime, timedelta
 from typing import Any
 
 import numpy as np
@@ -225,7 +225,7 @@ def _positions(table: Table, heading: str) -> list[float]:
             raise ValueError(
                 f"The column {heading!r} has {cell!r:.60} in {place}. Write dates as 2024-12-31."
             ) from None
-        times.append(time if time.tzinfo else time.replace(tzinfo=timezone.utc))
+        times.append(time if time.tzinfo else time.replace(tzinfo=UTC))
     start = min(times)
     return [(time - start) / timedelta(days=1) for time in times]
 

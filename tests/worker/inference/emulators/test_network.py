@@ -7,7 +7,7 @@ from marginald_worker.inference.emulators.network import Network
 from marginald_worker.inference.emulators.training import Examples, held_out_noise, trained
 from marginald_worker.inference.emulators.walls import Walls
 
-train = partial(trained, checkpoint=lambda: None)
+train = partial(trained, stop_if_asked=lambda: None)
 
 
 @pytest.mark.parametrize(

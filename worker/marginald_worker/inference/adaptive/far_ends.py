@@ -119,7 +119,7 @@ def _highest(ends: Iterator[_End], effort: int, dimension: int) -> list[_End]:
 
 def _lowest_height(surrogate: Surrogate, region: int, target: Target, u: Array) -> Array:
     """By the lowest of the networks: this far out, any one of them may invent mass."""
-    target.density.problem.checkpoint()
+    target.density.problem.stop_if_asked()
     return np.asarray(surrogate(u, np.inf, region).min(axis=0))
 
 

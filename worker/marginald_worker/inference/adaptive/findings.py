@@ -76,7 +76,7 @@ def estimate_from(findings: Findings, seed: int) -> Estimate:
         integrals = Integrals.of(sampler.check, target, rng)
         blocking += diagnostics.uneven_weights(sampler.sample)
         (u, values, weighted), quantities = joint_sample(
-            sampler.check.control, problem.checkpoint, rng
+            sampler.check.control, problem.stop_if_asked, rng
         )
         for_draws, for_bands = pools(sampler.check.control, (u, values, weighted), target, rng)
     else:

@@ -57,13 +57,13 @@ class _Shortcut:
         return self.bias + by_points * float(np.sqrt(paid / self.size))
 
 
-def quantities_error(control: ControlVariate, checkpoint: Callable[[], None]) -> float:
+def quantities_error(control: ControlVariate, stop_if_asked: Callable[[], None]) -> float:
     """Nearly the bound that `joint_sample` would give, sooner."""
     _, values, weighted = control.sample.plain()
     if weighted.groups < 2:
         return 1.0
     by_points, shortcut = (
-        bound(quantity_errors(values, weighted, checkpoint)),
+        bound(quantity_errors(values, weighted, stop_if_asked)),
         _Shortcut.of(control),
     )
     return min(by_points, shortcut.expected_error(by_points, len(values)) if shortcut else 1.0)
@@ -71,7 +71,7 @@ def quantities_error(control: ControlVariate, checkpoint: Callable[[], None]) ->
 
 def quantities_bound(check: Check, target: Target) -> float:
     """Nearly the bound that the derived quantities and latents would be reported with."""
-    return quantities_error(check.control, target.density.problem.checkpoint)
+    return quantities_error(check.control, target.density.problem.stop_if_asked)
 
 
 def pools(
@@ -118,19 +118,19 @@ def emulation_error(
 
 
 def joint_sample(
-    control: ControlVariate, checkpoint: Callable[[], None], rng: np.random.Generator
+    control: ControlVariate, stop_if_asked: Callable[[], None], rng: np.random.Generator
 ) -> tuple[Joint, Quantities]:
     paid = _, values, weighted = control.sample.plain()
     proposal = control.surrogate.proposal
     if control.sample.has_quantities and (shortcut := _Shortcut.of(control)):
-        by_points = bound(quantity_errors(values, weighted, checkpoint))
+        by_points = bound(quantity_errors(values, weighted, stop_if_asked))
         if shortcut.expected_error(by_points, len(values)) < by_points:
             u, _, weighted = free_sample(proposal, control.log_density, rng, shortcut.size, _SHIFTS)
             values = shortcut.interpolant(u)
-            return (u, values, weighted), quantity_marginals(values, weighted, checkpoint).widened(
-                shortcut.bias
-            )
-    quantities = quantity_marginals(values, weighted, checkpoint)
+            return (u, values, weighted), quantity_marginals(
+                values, weighted, stop_if_asked
+            ).widened(shortcut.bias)
+    quantities = quantity_marginals(values, weighted, stop_if_asked)
     if values.derived_names or weighted.effective >= _ENOUGH_FOR_DRAWS:
         return paid, quantities
     return free_sample(proposal, control.log_density, rng, _FREE_DRAWS), quantities

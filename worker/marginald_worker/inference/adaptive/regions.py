@@ -109,7 +109,7 @@ def _adapted(
     (u, errors), updated, particles = missed, [], []
     owner, shares = surrogate.owners(u)[0], special.softmax([each.log_mass for each in regions])
     for index, (region, patchwork) in enumerate(zip(regions, surrogate.patchworks, strict=True)):
-        target.density.problem.checkpoint()
+        target.density.problem.stop_if_asked()
         own = np.flatnonzero(owner == index)[-tuning.MOST_TRAINING :]
         heights = partial(surrogate, headroom=tuning.TRUST, only=index)
         proposal, free = adapted(region.proposal, heights, (u[own], errors[own]), target.space, rng)

@@ -81,7 +81,8 @@ class Sampler:
         adapted = merged(significant(adapted), sample)
         error = (
             max(
-                check.error, quantities_error(check.control, self.target.density.problem.checkpoint)
+                check.error,
+                quantities_error(check.control, self.target.density.problem.stop_if_asked),
             )
             if sample.has_quantities
             else check.error

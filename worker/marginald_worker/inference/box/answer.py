@@ -49,7 +49,7 @@ class Answer:
             fit_axis(axis, sample, weighted, point_set, options)
             for axis in range(problem.dimension)
         ]
-        self._quantities = quantity_marginals(sample.values, weighted, problem.checkpoint)
+        self._quantities = quantity_marginals(sample.values, weighted, problem.stop_if_asked)
         errors = [fit.errors for fit in self._fits] + [self._quantities.errors]
         known = [each for each in errors if each is not None]
         self.cdf_error = self._bound(np.max(known, axis=0)) if len(known) == len(errors) else None

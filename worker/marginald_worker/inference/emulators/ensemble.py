@@ -91,7 +91,7 @@ class Ensemble:
         examples = [examples_at(data.fold != fold) for fold in folds]
         unseen = [examples_at(data.fold == fold) for fold in folds]
         noise = held_out_noise(starts, unseen) if before else 0.0
-        train = partial(trained, noise=noise, checkpoint=target.density.problem.checkpoint)
+        train = partial(trained, noise=noise, stop_if_asked=target.density.problem.stop_if_asked)
         networks = list(map(train, starts, priors, examples))
         misfits = [each.mean_square(net) for each, net in zip(examples, networks, strict=True)]
         # A sibling's weights would be a better start, but they have seen this fold's points.

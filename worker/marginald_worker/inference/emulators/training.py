@@ -58,7 +58,7 @@ def trained(
     prior: Network,
     examples: Examples,
     noise: float,
-    checkpoint: Callable[[], None],
+    stop_if_asked: Callable[[], None],
 ) -> Network:
     """Go on from `start`, or from the `prior` mean if that fits better.
 
@@ -79,7 +79,7 @@ def trained(
     cost, network = min(((costs(each), each) for each in (start, prior)), key=lambda c: c[0][0])
     damping, least = 3.0, max(noise, tuning.LEAST_NOISE)
     for _ in range(_MOST_STEPS):
-        checkpoint()
+        stop_if_asked()
         variance = max(least**2, _NOISE_SHARE**2 * cost[0] / len(examples.y))
         prediction, factors = network.linearised(examples.x)
         errors, slope = examples.misfit(prediction)

@@ -62,7 +62,7 @@ class Integrals:
         cdf = np.sum([tally.below.sum(axis=0) for tally in tallies], axis=0) / total
         scenarios, marginals, errors = Scenarios(tallies, cdf, total), [], []
         for index, axis in enumerate(target.space.axes):
-            problem.checkpoint()
+            problem.stop_if_asked()
             roughness = tuning.ROUGHNESS * bound(scenarios.errors(index))
             limit = max(roughness, tuning.SMOOTHING_SHARE * problem.tolerance)
             empty = _empty_tails(
@@ -131,7 +131,7 @@ def _free_tally(
     known_below = known * mixture.cdfs(edges) if mixture else 0.0
 
     def one_lattice(size: int) -> Tally:
-        target.density.problem.checkpoint()
+        target.density.problem.stop_if_asked()
         u, log_volume = _lattice(proposal, size, rng)
         mass = control.masses(u, log_volume)
         if mixture:

@@ -31,7 +31,7 @@ class JointOutputs:
         rows = for_draws.resampled(rng)
         if problem.observations is not None and for_bands is not None:
             predictions, warnings = predictions_of(
-                problem.observations, for_bands, (for_draws, rows), problem.checkpoint, rng
+                problem.observations, for_bands, (for_draws, rows), problem.stop_if_asked, rng
             )
             return cls(exact_draws(problem.names, for_draws, rows), predictions, tuple(warnings))
         if for_draws.derived:

@@ -24,7 +24,7 @@ def predictions_of(
     observations: Observations,
     posterior: Pool,
     drawn: tuple[Pool, Indices],
-    checkpoint: Callable[[], None],
+    stop_if_asked: Callable[[], None],
     rng: np.random.Generator,
 ) -> tuple[tuple[Prediction, ...], list[Notice]]:
     """Each series' prediction, and the warnings of poor fit.
@@ -36,13 +36,13 @@ def predictions_of(
     among = sum(len(series.observed) > 0 for series in observations.series)
     few = _draws(size, *_FOR_THE_WARNING)
     with np.errstate(all="ignore"):
-        bands = _bands(observations, posterior, rows, checkpoint, rng)
+        bands = _bands(observations, posterior, rows, stop_if_asked, rng)
         x, predicted = posterior.at(rows[: _draws(size, *_FOR_RESIDUALS)])
         drawn_x, drawn_predicted = drawn[0].at(drawn[1][: _draws(size, *_REPORTED)])
         for (series, part), (_, drawn_part), (fitted, predictive) in zip(
             observations.split(predicted), observations.split(drawn_predicted), bands, strict=True
         ):
-            checkpoint()
+            stop_if_asked()
             warnings += poor_fit(series, x[:few], part[:few], among, rng)
             log_likelihood = np.full(drawn_part.shape, np.nan)
             log_likelihood[:, series.observed] = series.log_terms(drawn_x, drawn_part)
@@ -68,7 +68,7 @@ def _bands(
     observations: Observations,
     posterior: Pool,
     rows: Indices,
-    checkpoint: Callable[[], None],
+    stop_if_asked: Callable[[], None],
     rng: np.random.Generator,
 ) -> list[Array]:
     """For each series, the quantiles of its centres and of new data: (2, levels, m).
@@ -79,7 +79,7 @@ def _bands(
     count = -(-len(rows) // _draws(observations.size, *_IN_A_BATCH)) | 1
     batches: dict[Series, list[list[Array]]] = {each: [] for each in observations.series}
     for batch in np.array_split(rows, count):
-        checkpoint()
+        stop_if_asked()
         x, predicted = posterior.at(batch)
         for series, part in observations.split(predicted):
             fitted = _quantiles(series.centre(x, part))

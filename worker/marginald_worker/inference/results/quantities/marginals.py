@@ -40,14 +40,14 @@ class Quantities:
 
 
 def quantity_marginals(
-    values: Values, sample: Weighted, checkpoint: Callable[[], None]
+    values: Values, sample: Weighted, stop_if_asked: Callable[[], None]
 ) -> Quantities:
     """Step 5 of the paper's algorithm. A quantity that is never finite has no marginal."""
     found: dict[str, Marginal] = {}
     lost: dict[str, float] = {}
     worst = np.zeros(SCENARIOS)
     for name, mean, sd, usable, missing in _columns(values, sample):
-        checkpoint()
+        stop_if_asked()
         if missing > _WORTH_A_WARNING:
             lost[name] = missing
         errors: Array | None = np.ones(SCENARIOS)
@@ -63,11 +63,11 @@ def quantity_marginals(
     )
 
 
-def quantity_errors(values: Values, sample: Weighted, checkpoint: Callable[[], None]) -> Array:
+def quantity_errors(values: Values, sample: Weighted, stop_if_asked: Callable[[], None]) -> Array:
     """Nearly the `errors` of `quantity_marginals`, sooner. It needs two groups or more."""
     worst = np.zeros(SCENARIOS)
     for _, mean, sd, usable, missing in _columns(values, sample):
-        checkpoint()
+        stop_if_asked()
         worst = np.maximum(
             worst, missing + (column.quick_errors(mean, sd, usable) if len(mean) else 0)
         )
