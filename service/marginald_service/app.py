@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import threading
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from importlib.metadata import version
@@ -22,6 +23,7 @@ from marginald_service.routes import (
     exports,
     health,
     job_control,
+    job_files,
     model_catalogue,
     result_queries,
     web_pages,
@@ -32,6 +34,7 @@ from marginald_service.validation import InvalidRequest
 from marginald_worker.contract.wire import BatchAnswer
 from marginald_worker.models.registry import Registry
 from marginald_worker.store.front import Front
+from marginald_worker.store.shelf import Shelf
 
 _DESCRIPTION = """\
 Marginal distributions of a log posterior that has no gradients and may be slow.
@@ -42,12 +45,18 @@ and answers with a `BatchAnswer`. Errors are RFC 9457 problems with a stable `co
 
 
 def create_app(settings: ServeSettings, redis_url: str, registry: Registry) -> FastAPI:
-    context = Context(settings, Front(redis_url), News(), registry)
+    shelf = Shelf(redis_url, settings.shelf) if settings.shelf else None
+    context = Context(settings, Front(redis_url, shelf), News(), registry)
 
     @asynccontextmanager
     async def lifespan(_: FastAPI) -> AsyncIterator[None]:
         relay = asyncio.create_task(context.news.relay(context.store))
+        stopping = threading.Event()
+        if shelf is not None:
+            arguments = settings.shelve_seconds, stopping
+            threading.Thread(target=shelf.tend, args=arguments, daemon=True).start()
         yield
+        stopping.set()
         relay.cancel()
         await asyncio.wait([relay])
         await context.store.close()
@@ -69,6 +78,7 @@ def create_app(settings: ServeSettings, redis_url: str, registry: Registry) -> F
     handlers.install(app)
     for resource in (
         job_control,
+        job_files,
         batches,
         checks,
         result_queries,

@@ -26,6 +26,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
         run(parsers[words[0]], words[1:])
     except KeyboardInterrupt:
         sys.exit(130)
+    except BrokenPipeError:  # as in `marginald jobs | head`
+        os._exit(141)
 
 
 @contextmanager
@@ -82,6 +84,15 @@ def _local(command: argparse.ArgumentParser, words: list[str]) -> None:
             print("The local service has stopped." if stop_local() else "No local service runs.")
 
 
+def _jobs(command: argparse.ArgumentParser, words: list[str]) -> None:
+    from marginald_service.job_commands import run_jobs
+    from marginald_service.local.folder import LocalServiceError
+    from marginald_service.remote import RemoteError
+
+    with _plainly(RemoteError, LocalServiceError):
+        run_jobs(command, words)
+
+
 def _export(command: argparse.ArgumentParser, words: list[str]) -> None:
     from marginald_service.transfer import run_export
 
@@ -118,7 +129,8 @@ _COMMANDS = {
     "serve": (_serve, "run the API, workers and an embedded store"),
     "worker": (_work, "add a worker to a service, through its Redis"),
     "local": (_local, "print the URL of your local service, and start it if need be"),
-    "export": (_export, "write all that a store holds to a file, to keep it or to move it"),
-    "import": (_import, "fill an empty store from a file that `export` wrote"),
+    "jobs": (_jobs, "list your jobs with their sizes, and delete or prune them"),
+    "export": (_export, "write one job, or all that a store holds, to a file"),
+    "import": (_import, "add an exported job to a service, or fill an empty store from a file"),
     "demo": (_demo, "start everything, solve a real posterior, print it and exit"),
 }

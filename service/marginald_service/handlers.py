@@ -15,7 +15,16 @@ logger = logging.getLogger(__name__)
 
 _RETRY_SOON = {"Retry-After": "2"}
 _REFUSALS = {
-    "job_not_found": (404, "No job has this id. It may have expired, or belong to another key."),
+    "job_not_found": (
+        404,
+        "No job has this id. It may have been deleted or have expired, or be on another service "
+        "or under another API key. `marginald jobs` lists yours.",
+    ),
+    "job_file_unreadable": (
+        500,
+        "The job's file, in the folder `jobs` of the service's data folder, is missing or damaged. "
+        "Put it back from a backup, or delete the job.",
+    ),
     "no_result": (409, "The job has no result."),
     "idempotency_key_reused": (
         422,

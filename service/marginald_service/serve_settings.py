@@ -17,7 +17,8 @@ from pydantic import (
 
 from marginald_service.local.folder import default_data_dir
 from marginald_worker.contract.limits import MIB
-from marginald_worker.worker_settings import Words, WorkerSettings
+from marginald_worker.store.script import FOR_GOOD_SECONDS
+from marginald_worker.worker_settings import DAY, Retention, Words, WorkerSettings
 
 # Each worker holds about 100 MiB, so a large machine is filled only on request.
 _MOST_DEFAULT_WORKERS = 4
@@ -61,10 +62,30 @@ class ServeSettings(WorkerSettings):
     """The least time for which a claimed batch is not offered again."""
     data_dir: Path = Field(default_factory=default_data_dir)
     """The embedded server's folder; by default ~/.local/share/marginald."""
+    retention_seconds: Retention = Field(
+        default_factory=lambda given: 7 * DAY if given.get("redis_url") else FOR_GOOD_SECONDS
+    )
+    """How long an ended job is kept, and a pull job waits for a client: seconds, or forever. By
+    default forever in a data folder, and 7 days with --redis-url."""
+    shelve_seconds: PositiveFloat = 60
+    """Time without use after which a job that is kept forever may move from memory to a file."""
     max_stored_bytes: PositiveInt = 4096 * MIB
     """Memory of the embedded server. When it is full, new jobs are refused."""
     fsync: Literal["everysec", "always"] = "everysec"
     """How often the embedded server's data is forced to disk."""
+
+    @property
+    def folder(self) -> Path:
+        return self.data_dir.expanduser().absolute()
+
+    @property
+    def shelf(self) -> Path | None:
+        """The folder for the files of jobs that are not in memory. An outside Redis has none."""
+        return None if self.redis_url else self.folder / "jobs"
+
+    @property
+    def keeps_for_good(self) -> bool:
+        return self.retention_seconds >= FOR_GOOD_SECONDS
 
     @property
     def callbacks_allowed(self) -> tuple[str, ...]:

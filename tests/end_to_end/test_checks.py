@@ -135,7 +135,7 @@ def test_a_lease_with_heartbeats_is_kept_by_them_alone(service, job_id):
     assert client.claim(job_id, take_over=True).json() == batch
 
 
-def test_a_job_that_waits_for_a_client_says_so_and_gives_its_date(service, job_id):
+def test_a_job_that_waits_for_a_client_says_so_and_is_kept(service, job_id):
     job = until(lambda: (job := service.job(job_id))["progress"]["stage"] == "parked" and job)
     assert job["progress"]["waiting"].startswith("No client")
-    assert job["expires_at"] > job["created_at"]
+    assert job["expires_at"] is None

@@ -190,6 +190,7 @@ def test_deleting_and_expiry_leave_no_key(tmp_path, callback):
         pulled = service.submit({"pull": True, "parameters": ["x"]})
         assert service.http.post(f"/v1/jobs/{pulled}/batches?wait=30").status_code == 200
         assert callback.holding.wait(60)
+        assert service.job(pulled)["expires_at"] > service.job(pulled)["created_at"]
         for job_id in (running.json()["id"], pulled):
             assert service.http.delete(f"/v1/jobs/{job_id}").status_code == 204
         callback.release()

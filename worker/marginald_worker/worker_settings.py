@@ -7,6 +7,7 @@ from pydantic import BeforeValidator, Field, PositiveFloat, PositiveInt, field_v
 from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 
 from marginald_worker.contract.limits import MIB, Limits
+from marginald_worker.store.script import FOR_GOOD_SECONDS
 
 DAY = 86_400
 _SCHEMES = ("redis://", "rediss://", "unix://", "redis+sentinel://", "rediss+sentinel://")
@@ -20,6 +21,13 @@ def _split_commas(value: Any) -> Any:
 
 Words = Annotated[tuple[str, ...], NoDecode, BeforeValidator(_split_commas)]
 """A list that is written with commas in a flag or a variable."""
+
+
+def _read_forever(value: Any) -> Any:
+    return FOR_GOOD_SECONDS if str(value).strip().lower() == "forever" else value
+
+
+Retention = Annotated[PositiveFloat, BeforeValidator(_read_forever)]
 
 
 class WorkerSettings(BaseSettings, Limits):
@@ -39,8 +47,8 @@ class WorkerSettings(BaseSettings, Limits):
     """An operator's models, each as module:name, with commas."""
     max_job_bytes: PositiveInt = 1024 * MIB
     """Most bytes of evaluations that one job stores."""
-    retention_seconds: PositiveFloat = 7 * DAY
-    """How long an ended job is kept, and how long a pull job waits for a client."""
+    retention_seconds: Retention = 7 * DAY
+    """How long an ended job is kept, and a pull job waits for a client: seconds, or forever."""
     jobs_per_worker: PositiveInt = 128
     """Jobs that one worker holds at once, nearly all of them waiting for answers."""
     lease_seconds: PositiveFloat = 10

@@ -4,15 +4,21 @@ Whoever holds the lock on `local.lock` is the folder's local service, or is abou
 The system frees the lock however its holder ends, so nothing stale can block a start.
 """
 
+import errno
 import hashlib
 import json
 import os
 import socket
+import tempfile
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import IO
 
 IDENTITY_HEADER = "marginald-local"
+BUILD_HEADER = "marginald-build"
+"""The service's version and the digest of its code. The first releases do not send it."""
+
+_LEAST_ROOM = 2**20
 
 
 class LocalServiceError(Exception):
@@ -21,6 +27,29 @@ class LocalServiceError(Exception):
 
 def default_data_dir() -> Path:
     return Path(os.environ.get("XDG_DATA_HOME") or Path.home() / ".local/share") / "marginald"
+
+
+def lack_of_room(folder: Path) -> str | None:
+    """Why a service could not write here, if so. Only a trial write also tells of a quota."""
+    try:
+        with tempfile.TemporaryFile(dir=folder) as file:
+            file.write(os.urandom(_LEAST_ROOM))
+            file.flush()
+    except OSError as error:
+        return _cannot_write(folder, error)
+    return None
+
+
+def _cannot_write(folder: Path, error: OSError) -> str:
+    if error.errno in (errno.ENOSPC, errno.EDQUOT):
+        return (
+            f"The disk that holds {folder} is full ({error.strerror}). Free some space on it, or "
+            "set MARGINALD_DATA_DIR to a folder on another disk."
+        )
+    return (
+        f"Cannot keep jobs in {folder}: {error.strerror}. Set MARGINALD_DATA_DIR to a folder that "
+        "you can write to, on a file system with locks."
+    )
 
 
 @dataclass(frozen=True)
@@ -84,8 +113,5 @@ class Folder:
                 lock.close()
             if isinstance(error, BlockingIOError):
                 return None
-            raise LocalServiceError(
-                f"Cannot keep jobs in {self.path}: {error.strerror}. Set MARGINALD_DATA_DIR to "
-                "a folder that you can write to, on a file system with locks."
-            ) from error
+            raise LocalServiceError(_cannot_write(self.path, error)) from error
         return lock

@@ -10,7 +10,9 @@ from pathlib import Path
 from typing import IO
 from urllib.parse import quote
 
+from marginald_service.local.folder import lack_of_room
 from marginald_service.processes.children import Command, supervised
+from marginald_service.processes.retention import apply_retention
 from marginald_service.processes.server_choice import choose_server
 from marginald_service.serve_settings import ServeSettings, StartError
 
@@ -22,11 +24,15 @@ _LOCK_SECONDS = 2.0
 @contextmanager
 def embedded_server(settings: ServeSettings) -> Iterator[str]:
     """Runs it in the data folder, and gives its URL."""
-    folder = settings.data_dir.expanduser().absolute()
+    folder = settings.folder
     if sys.platform == "win32":
         raise StartError("Windows has no embedded server. Give --redis-url, or use WSL or Docker.")
     with ExitStack() as stack:
         lock = stack.enter_context(_locked(folder))
+        if lack := lack_of_room(folder):
+            raise StartError(lack)
+        program = choose_server(folder)
+        apply_retention(folder, settings.retention_seconds)
         path = folder / "valkey.sock"
         if len(bytes(path)) > _LONGEST_SOCKET_PATH:
             path = Path(stack.enter_context(tempfile.TemporaryDirectory()), "valkey.sock")
@@ -45,9 +51,7 @@ def embedded_server(settings: ServeSettings) -> Iterator[str]:
             "maxmemory-policy": "noeviction",
         }
         flags = [word for name, value in options.items() for word in (f"--{name}", str(value))]
-        command = Command(
-            "embedded server", [choose_server(folder), *flags], inherits=[lock.fileno()]
-        )
+        command = Command("embedded server", [program, *flags], inherits=[lock.fileno()])
         (server,) = stack.enter_context(supervised([command]))
         while not _answers(path):
             if server.poll() is not None:

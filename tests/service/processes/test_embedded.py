@@ -6,6 +6,7 @@ import os
 import shutil
 import stat
 import subprocess
+import time
 
 import pytest
 import redis
@@ -17,10 +18,11 @@ from marginald_service.security import LOCAL_OWNER, owner_of
 from marginald_service.serve import check_store
 from marginald_service.serve_settings import ServeSettings, StartError
 from marginald_worker.contract.request import JobRequest
-from marginald_worker.store.archive import ArchiveError, export_store, import_store
+from marginald_worker.store.archive import export_store, import_store
 from marginald_worker.store.front import Front, Submission
+from marginald_worker.store.pieces import ArchiveError
 from marginald_worker.store.script import FORMAT, FORMAT_KEY, PREFIX, UnavailableError
-from tests.support.service import MARGINALD, Redis, environment
+from tests.support.service import MARGINALD, Redis, environment, until
 
 pytestmark = pytest.mark.needs("redis-server")
 
@@ -99,6 +101,43 @@ def test_who_reads_whom(reader, writer, reads):
     assert Build(*reader).reads(Build(*writer)) == reads
 
 
+async def end_a_job(url, owner=LOCAL_OWNER, retention=3600):
+    """Submits one job under one idempotency key, and ends it."""
+    store = Front(url)
+    request = JobRequest.model_validate({"pull": True, "parameters": ["x"], "seed": 1})
+    job = await store.submit(owner, Submission(request, idempotency=("k", "f")), 10, retention)
+    job = await store.cancel(job.id, owner)
+    await store.close()
+    return job
+
+
+@pytest.mark.needs("redis-server-6.2")
+@pytest.mark.parametrize("program", ["redis-server-6.2", "redis-server", None])
+@pytest.mark.parametrize("is_rewritten", [False, True], ids=["cut short", "rewritten"])
+def test_a_job_whose_date_passes_while_no_server_runs_is_kept(
+    tmp_path, on_path, program, is_rewritten
+):
+    on_path(program)
+    folder, file = tmp_path / "data", tmp_path / "jobs.gz"
+    settings = ServeSettings(data_dir=folder, retention_seconds=1.5)
+    with embedded_server(settings) as url, redis.from_url(url) as client:
+        job = asyncio.run(end_a_job(url, retention=1.5))
+        export_store(url, file)
+        if is_rewritten:
+            client.bgrewriteaof()
+            until(lambda: not client.info()["aof_rewrite_in_progress"])
+    (folder / "retention.txt").unlink()  # as the releases left it
+    if not is_rewritten:
+        with next(folder.rglob("append*.aof")).open("ab") as log:
+            log.write(b"*1\r\n$5\r\nMULTI\r\n*3\r\n$3\r\nSE")
+    time.sleep(max(0, job.expires_at.timestamp() - time.time()))
+    with embedded_server(ServeSettings(data_dir=folder)) as url, redis.from_url(url) as client:
+        assert asyncio.run(end_a_job(url)) == job.model_copy(update={"expires_at": None})
+        assert {client.ttl(key) for key in client.keys(f"{PREFIX}[jo]*")} == {-1}
+        client.flushall()
+        assert import_store(url, file, for_good=True) == 1
+
+
 def fill(client):
     """Keys of each type, with bytes that are not text, and some too large for one line."""
     client.hset(PREFIX + "job:a", mapping={"label": "τ\n", "table": bytes(range(256)) * 5000})
@@ -142,22 +181,13 @@ def test_the_commands_move_a_valkey_folder_to_the_systems_redis(tmp_path, on_pat
 
 
 def test_the_jobs_of_a_service_with_no_keys_can_be_given_to_a_key(tmp_path):
-    async def use(url, owner):
-        """Submits one job under one idempotency key, and ends it."""
-        store = Front(url)
-        request = JobRequest.model_validate({"pull": True, "parameters": ["x"], "seed": 1})
-        job = await store.submit(owner, Submission(request, idempotency=("k", "f")), 10, 3600)
-        await store.cancel(job.id, owner)
-        await store.close()
-        return job.id
-
     file = tmp_path / "jobs.gz"
     with Redis(tmp_path) as server, redis.from_url(f"{server.url}/1") as target:
-        job_id = asyncio.run(use(server.url, LOCAL_OWNER))
+        job_id = asyncio.run(end_a_job(server.url)).id
         export_store(server.url, file)
         run("import", file, "--redis-url", f"{server.url}/1", "--for-key", "key")
         assert "local" not in repr(contents(target))
-        assert asyncio.run(use(f"{server.url}/1", owner_of(b"key"))) == job_id
+        assert asyncio.run(end_a_job(f"{server.url}/1", owner_of(b"key"))).id == job_id
 
 
 class TestArchive:

@@ -25,7 +25,7 @@ def test_a_job_ends_although_no_news_can_be_published(bench, store):
     assert bench.run({"model": "Patchy"}, method)["status"] == "succeeded"
 
 
-@pytest.mark.parametrize("command", ["zadd", "zrem", "hset", "hincrby", "srem", "pexpireat", "del"])
+@pytest.mark.parametrize("command", ["zadd", "zrem", "hset", "hincrby", "srem", "del"])
 @pytest.mark.parametrize("step", ["claim", "release", "fail"])
 def test_a_step_that_is_cut_short_strands_no_job(bench, store, step, command):
     job_id, queue = bench.service.submit({"model": "Patchy"}), Queue(bench.service.store_url, 600)
@@ -36,5 +36,5 @@ def test_a_step_that_is_cut_short_strands_no_job(bench, store, step, command):
     with suppress(UnavailableError):
         queue.call(step, *arguments)
     store.execute_command("ACL", "SETUSER", "default", "+@all")
-    places = [store.zscore(f"marginald:v1:{name}", job_id) for name in ("queue", "leases")]
-    assert any(places) or store.ttl(f"marginald:v1:job:{job_id}") > 0
+    places = "queue", "leases", "resting"
+    assert any(store.zscore(f"marginald:v1:{name}", job_id) for name in places)

@@ -37,11 +37,11 @@ class _Verdict:
     """The outcome of the last check of the server."""
 
     def __init__(self) -> None:
-        self._fault: str | None = None
+        self.fault: UnfitError | None = None
         self._reached_at = -math.inf
 
     def is_stale(self, operation: str) -> bool:
-        if self._fault and operation in _NEW_WORK:
+        if self.fault and operation in _NEW_WORK:
             return True
         return time.monotonic() - self._reached_at > _CHECK_SECONDS
 
@@ -50,17 +50,17 @@ class _Verdict:
         try:
             yield
         except UnfitError as error:
-            self._fault, self._reached_at = str(error), time.monotonic()
+            self.fault, self._reached_at = error, time.monotonic()
             raise
-        self._fault, self._reached_at = None, time.monotonic()
+        self.fault, self._reached_at = None, time.monotonic()
 
     def forget(self) -> None:
         """Whatever answers after an outage may be another server."""
         self._reached_at = -math.inf
 
     def admit(self, operation: str) -> None:
-        if self._fault and operation in _NEW_WORK:
-            raise UnfitError(self._fault)
+        if self.fault and operation in _NEW_WORK:
+            raise UnfitError(str(self.fault))
 
 
 class Connection:
@@ -120,6 +120,11 @@ class AsyncConnection:
         self.client = open_async_client(redis_url, _MOST_ASYNC_CONNECTIONS)
         self._script = self.client.register_script(SOURCE)
         self._verdict = _Verdict()
+
+    @property
+    def fault(self) -> UnfitError | None:
+        """Why the server can be given no new work, as of its last check."""
+        return self._verdict.fault
 
     async def close(self) -> None:
         await self.client.aclose()

@@ -1,5 +1,6 @@
 """The store as the API sees it. Another owner's job does not exist."""
 
+import asyncio
 import hashlib
 import itertools
 import json
@@ -18,7 +19,15 @@ from marginald_worker.inference.estimate import Table
 from marginald_worker.inference.problem import Array, Values
 from marginald_worker.store import entries, packed_results
 from marginald_worker.store.connection import AsyncConnection
-from marginald_worker.store.script import NEWS_FOR_CLIENTS, Argument, milliseconds
+from marginald_worker.store.script import (
+    NEWS_FOR_CLIENTS,
+    Argument,
+    DiskError,
+    RefusedError,
+    ShelvedError,
+    milliseconds,
+)
+from marginald_worker.store.shelf import Shelf
 
 _FIELDS_AT_ONCE = 500
 # A lease outlasts three missed beats, and the time that the third would take to arrive.
@@ -79,8 +88,9 @@ class Loan:
 class Front:
     """Every method may raise `UnavailableError`, or `RefusedError` with the script's reason."""
 
-    def __init__(self, redis_url: str) -> None:
+    def __init__(self, redis_url: str, shelf: Shelf | None = None) -> None:
         self.connection = AsyncConnection(redis_url)
+        self.redis_url, self.shelf = redis_url, shelf
 
     async def close(self) -> None:
         await self.connection.close()
@@ -112,7 +122,15 @@ class Front:
         return Job.from_view(await self._call("submit", *head, submission.refines, earlier, *pairs))
 
     async def job(self, job_id: str, owner: str) -> Job:
-        return Job.from_view(await self._call("job", job_id, owner))
+        job = Job.from_view(await self._call("job", job_id, owner))
+        # Workers cannot report to a store in trouble, so they would seem to be the cause.
+        fault = self.connection.fault
+        if fault and (job.progress.waiting or (isinstance(fault, DiskError) and not job.ended)):
+            job.progress.waiting = str(fault)
+        return job
+
+    async def check_owner(self, job_id: str, owner: str) -> None:
+        await self._call("owns", job_id, owner)
 
     async def request(self, job_id: str, owner: str) -> JobRequest:
         return JobRequest.restore((await self._call("fields", job_id, owner, "request"))[0])
@@ -133,7 +151,10 @@ class Front:
         return Job.from_view(await self._call("cancel", job_id, owner))
 
     async def delete(self, job_id: str, owner: str) -> None:
-        await self._call("delete", job_id, owner)
+        if self.shelf is None:
+            await self._call("delete", job_id, owner)
+        else:
+            await asyncio.to_thread(self.shelf.delete, job_id, owner)
 
     async def tables(self, job_id: str, owner: str, names: Sequence[str]) -> list[Table]:
         fields = [packed_results.table_field(name) for name in names]
@@ -245,7 +266,13 @@ class Front:
         return bool(await self._call("delete_model", owner, name))
 
     async def _call(self, operation: str, *arguments: Argument) -> Any:
-        return await self.connection.call(operation, *arguments)
+        while True:
+            try:
+                return await self.connection.call(operation, *arguments)
+            except ShelvedError as shelved:
+                if self.shelf is None:
+                    raise RefusedError("job_file_unreadable") from None
+                await asyncio.to_thread(self.shelf.read_back, shelved.job_id)
 
 
 def _digest(fingerprint: str) -> str:

@@ -16,12 +16,19 @@ FORMAT = 3
 FORMAT_KEY = PREFIX + "format"
 """Holds the store's format, or `IMPORTING`. A store without it is in format 1."""
 IMPORTING = "importing"
+FOR_GOOD_SECONDS = 1000 * 365 * 86_400
+"""The retention of a job that is kept until its owner deletes it."""
 NEWS_FOR_WORKERS = PREFIX + "workers"
 NEWS_FOR_CLIENTS = PREFIX + "clients"
 
+_CONSTANTS = f"local PREFIX, FOR_GOOD = '{PREFIX}', {1000 * FOR_GOOD_SECONDS}"
+
+KEEP_FOR_GOOD = f"{_CONSTANTS}\n{files(__package__).joinpath('lua/keep_for_good.lua').read_text()}"
+"""A script of its own, which takes the date of expiry from every job."""
+
 SOURCE = "\n".join(
     [
-        f"local PREFIX = '{PREFIX}'",
+        _CONSTANTS,
         # In every call, since a newer release may migrate the store while this one runs.
         f"local stored_format = redis.call('GET', '{FORMAT_KEY}') or '1'",
         f"if (tonumber(stored_format) or math.huge) > {FORMAT} then",
@@ -29,7 +36,7 @@ SOURCE = "\n".join(
         "end",
         *(
             files(__package__).joinpath(f"lua/{name}.lua").read_text()
-            for name in ("common", "trust", "front", "queue", "pull")
+            for name in ("common", "trust", "front", "queue", "pull", "job_files")
         ),
         # Lua's stack holds 8,000 values. Only `succeed` takes more, and it reads them itself.
         "return ops[ARGV[1]](unpack(ARGV, 2, math.min(#ARGV, 4000)))",
@@ -45,8 +52,8 @@ GRANT = f"Grant the user in --redis-url: ~{PREFIX}* &{PREFIX}* +@all -@dangerous
 
 _FULL = "The store is full."
 _DOWN = "The store cannot be reached."
-# A full disk, a long script, and the states that a server passes through in a fail-over.
-_OUTAGES = ("MISCONF", "BUSY", "MASTERDOWN", "NOREPLICAS")
+# A long script, and the states that a server passes through in a fail-over.
+_OUTAGES = ("BUSY", "MASTERDOWN", "NOREPLICAS")
 # Redis 6.2 puts this before the error of a command in a script, which hides its kind from redis-py.
 _WRAPPING = re.compile(r"Error running script .*@user_script: ?\d+: -?")
 _DENIED = ("The user executing the script", "ACL failure in script")
@@ -70,12 +77,30 @@ class ReplicaError(UnfitError):
         )
 
 
+class DiskError(UnfitError):
+    """The server cannot write to its disk, and takes no writes until it can."""
+
+    def __init__(self) -> None:
+        super().__init__(
+            "The disk on which the service keeps its jobs is full, or cannot be written to. Free "
+            "some space on it. The jobs are kept, and then go on by themselves."
+        )
+
+
 class RefusedError(Exception):
     """The script would not do it, for the reason that `code` names."""
 
     def __init__(self, code: str) -> None:
         super().__init__(code)
         self.code = code
+
+
+class ShelvedError(Exception):
+    """The job must be read back from its file before the call can be made."""
+
+    def __init__(self, job_id: str) -> None:
+        super().__init__(job_id)
+        self.job_id = job_id
 
 
 @contextmanager
@@ -129,7 +154,10 @@ def _reply_failure(error: exceptions.ResponseError) -> Exception | None:
     text = _WRAPPING.sub("", str(error), count=1)
     kind, _, rest = text.partition(" ")
     if kind == "REFUSED":
-        return RefusedError(rest)
+        code, _, job_id = rest.partition(" ")
+        return ShelvedError(job_id) if code == "shelved" else RefusedError(rest)
+    if kind == "MISCONF":
+        return DiskError()
     if kind == "FORMAT":
         return unreadable_format(rest)
     if kind == "OOM" or isinstance(error, exceptions.OutOfMemoryError):

@@ -15,6 +15,7 @@ from marginald_worker.store.script import (
     NEWS_FOR_WORKERS,
     PREFIX,
     SOURCE,
+    DiskError,
     ReplicaError,
     UnfitError,
     unreadable_format,
@@ -38,6 +39,8 @@ def judge(replies: Sequence[Any]) -> list[str]:
     hello, info, permissions = replies
     facts = _greeting(hello) | (info if isinstance(info, dict) else {})
     _check_kind(facts)
+    if facts.get("aof_last_write_status") == "err":
+        raise DiskError
     if isinstance(permissions, exceptions.NoPermissionError):
         raise UnfitError(f"The store denies scripts. {GRANT}")
     if isinstance(permissions, Exception):

@@ -17,6 +17,7 @@ local LEASES = PREFIX .. 'leases' -- job: when its worker is given up for lost
 local WEBHOOKS = PREFIX .. 'webhooks' -- job: when its webhook is next tried
 local EXPIRY = PREFIX .. 'expiry' -- "job owner": when it leaves its owner's list
 local WORKERS = PREFIX .. 'workers' -- worker: when it is given up for lost
+local RESTING = PREFIX .. 'resting' -- job: since when it could move from memory to a file
 local COUNTS = PREFIX .. 'counts' -- a hash of metrics
 
 -- A full Redis refuses a script only if its first write can take memory. So what must be refused
@@ -36,6 +37,11 @@ local JOB_FIELDS = {
 
 local function get(id, field) return call('HGET', job(id), field) end
 
+-- A job that is queued for later than this waits for a client, with no end.
+local NEVER = now + 10 * 365 * 86400000
+
+local function is_kept_for_good(id) return tonumber(get(id, 'retention')) >= FOR_GOOD end
+
 local function round(id, field) return tonumber(call('HGET', part(id, 'round'), field)) end
 
 local function hash_bytes(key)
@@ -46,6 +52,7 @@ end
 
 -- Of a job's request, evaluations, checkpoint and result.
 local function stored_bytes(id)
+  if get(id, 'shelved') then return tonumber(get(id, 'shelved')) end
   return get(id, 'bytes') + (get(id, 'result_bytes') or hash_bytes(part(id, 'result')))
     + call('HSTRLEN', job(id), 'request') + call('HSTRLEN', job(id), 'summary')
     + call('STRLEN', part(id, 'earlier')) + call('STRLEN', part(id, 'checkpoint'))
@@ -91,7 +98,8 @@ local function enqueue(id, time)
   call('ZADD', QUEUE, time, id)
   call('HINCRBY', job(id), 'attempt', 1)
   call('ZREM', LEASES, id)
-  if time <= now then tell('workers', 'queued', id) end
+  if time <= now then tell('workers', 'queued', id) else call('HDEL', job(id), 'tried') end
+  if time > NEVER and is_kept_for_good(id) then call('ZADD', RESTING, now, id) end
 end
 
 local function close_round(id)
@@ -103,7 +111,7 @@ local function stop(id)
   call('SREM', owned(get(id, 'owner'), 'active'), id)
   call('HINCRBY', job(id), 'attempt', 1)
   call('HDEL', job(id), 'parked', 'expected_evaluations')
-  call('DEL', part(id, 'probe'), part(id, 'checkpoint'))
+  call('DEL', part(id, 'probe'))
   close_round(id)
   call('ZREM', QUEUE, id)
   call('ZREM', LEASES, id)
@@ -114,7 +122,8 @@ end
 -- The keys that outlive a job's end.
 local function kept_keys(id)
   local keys = {job(id)}
-  for _, name in ipairs({'journal', 'earlier', 'interim', 'result', 'batches'}) do
+  local names = 'journal earlier interim result batches checkpoint former_checkpoint '
+  for name in string.gmatch(names .. (get(id, 'imported_parts') or ''), '%S+') do
     keys[#keys + 1] = part(id, name)
   end
   keys[#keys + 1] = get(id, 'idempotency') or nil
@@ -122,19 +131,34 @@ local function kept_keys(id)
 end
 
 -- A pull job whose client leaves now is kept at least until then.
-local function put_off_expiry(id) call('HSET', job(id), 'expires_at', now + get(id, 'retention')) end
+local function put_off_expiry(id)
+  if not is_kept_for_good(id) then call('HSET', job(id), 'expires_at', now + get(id, 'retention')) end
+end
+
+-- Start the time for which an ended job is kept.
+local function keep(id)
+  if is_kept_for_good(id) then return call('ZADD', RESTING, now, id) end
+  local expires_at = now + get(id, 'retention')
+  call('HSET', job(id), 'expires_at', expires_at)
+  call('ZADD', EXPIRY, expires_at, id .. ' ' .. get(id, 'owner'))
+  for _, key in ipairs(kept_keys(id)) do call('PEXPIREAT', key, expires_at) end
+end
 
 local function finish(id, status)
-  local expires_at = now + get(id, 'retention')
-  call('HSET', job(id), 'status', status, 'stage', status, 'ended_at', now, 'expires_at', expires_at)
-  call('ZADD', EXPIRY, expires_at, id .. ' ' .. get(id, 'owner'))
+  call('HSET', job(id), 'status', status, 'stage', status, 'ended_at', now)
   if get(id, 'delivery') then call('ZADD', WEBHOOKS, now, id) end
   count(id, status, 1)
-  for _, key in ipairs(kept_keys(id)) do call('PEXPIREAT', key, expires_at) end
+  keep(id)
   stop(id)
 end
 
+local function enlist(id, owner)
+  -- Microseconds, so that no two jobs tie and the score can serve as a cursor.
+  call('ZADD', owned(owner, 'jobs'), string.format('%d%06d', clock[1], clock[2]), id)
+end
+
 local function unlist(id, owner)
+  call('ZREM', RESTING, id)
   call('ZREM', owned(owner, 'jobs'), id)
   call('ZREM', EXPIRY, id .. ' ' .. owner)
   call('ZREM', WEBHOOKS, id)
@@ -171,11 +195,17 @@ local function store_arguments(key, first)
   for i = first, #ARGV, 2 do call('HSET', key, ARGV[i], ARGV[i + 1]) end
 end
 
+-- Note that a job is in use. Returns a refusal if it must first be read back from its file.
+local function use(id)
+  if get(id, 'shelved') then return redis.error_reply('REFUSED shelved ' .. id) end
+  if get(id, 'unused') then redis.pcall('HDEL', job(id), 'unused') end -- the disk may be full
+end
+
 -- An operation of the API: another owner's job does not exist.
 local function for_owner(operation)
   return function(id, owner, ...)
     if get(id, 'owner') ~= owner then return redis.error_reply('REFUSED job_not_found') end
-    return operation(id, ...)
+    return use(id) or operation(id, ...)
   end
 end
 

@@ -28,12 +28,14 @@ function ops.submit(id, owner, most_waiting, key, fingerprint, parent, evaluatio
   local idempotency = owned(owner, 'idempotency:' .. key)
   local earlier = key ~= '' and call('GET', idempotency)
   if earlier then
-    if get(earlier, 'fingerprint') == fingerprint then return view(earlier, true) end
+    if get(earlier, 'fingerprint') == fingerprint then return use(earlier) or view(earlier, true) end
     return redis.error_reply('REFUSED idempotency_key_reused')
   end
   if parent ~= '' and get(parent, 'owner') ~= owner then
     return redis.error_reply('REFUSED job_not_found')
   end
+  local refusal = parent ~= '' and use(parent)
+  if refusal then return refusal end
   if call('SCARD', owned(owner, 'active')) >= tonumber(most_waiting) then
     return redis.error_reply('REFUSED too_many_jobs')
   end
@@ -45,8 +47,7 @@ function ops.submit(id, owner, most_waiting, key, fingerprint, parent, evaluatio
   call('PERSIST', job(id))
   if get(id, 'source') == 'pull' then put_off_expiry(id) end
   enqueue(id, now)
-  -- Microseconds, so that no two jobs tie and the score can serve as a cursor.
-  call('ZADD', owned(owner, 'jobs'), string.format('%d%06d', clock[1], clock[2]), id)
+  enlist(id, owner)
   call('SADD', owned(owner, 'active'), id)
   if key ~= '' then
     call('HSET', job(id), 'idempotency', idempotency, 'fingerprint', fingerprint)
@@ -89,11 +90,17 @@ ops.cancel = for_owner(function(id)
   return view(id, true)
 end)
 
-ops.delete = for_owner(function(id)
+function ops.owns(id, owner)
+  return get(id, 'owner') == owner or redis.error_reply('REFUSED job_not_found')
+end
+
+function ops.delete(id, owner)
+  if get(id, 'owner') ~= owner then return redis.error_reply('REFUSED job_not_found') end
+  even_when_full()
   stop(id)
-  unlist(id, get(id, 'owner'))
+  unlist(id, owner)
   return call('UNLINK', part(id, 'checks'), unpack(kept_keys(id)))
-end)
+end
 
 function ops.census()
   local queued = call('ZCOUNT', QUEUE, '-inf', now)
