@@ -173,12 +173,13 @@ def test_a_job_that_kills_its_workers_fails_and_others_go_on(tmp_path, callback,
         assert service.solve(callback.request()) == undisturbed
 
 
-def test_a_job_that_computes_for_long_holds_up_no_other(tmp_path, callback, undisturbed):
+def test_a_quick_job_passes_any_number_of_long_ones(tmp_path, callback, undisturbed):
     flags = ["--models", "tests.support.plugins:Sluggish"]
     with Service(tmp_path, *flags, PYTHONPATH=str(ROOT)) as service:
-        job_id = service.submit({"model": "Sluggish"})
+        long = [service.submit({"model": "Sluggish"}) for _ in range(200)]
         assert service.solve(callback.request()) == undisturbed
-        assert service.job(job_id)["status"] == "running"
+        assert service.job(long[0])["status"] == "running"
+        assert service.job(long[100])["progress"]["waiting"].startswith("It is queued behind ")
 
 
 def test_deleting_and_expiry_leave_no_key(tmp_path, callback):

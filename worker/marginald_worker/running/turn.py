@@ -2,7 +2,7 @@
 
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 from marginald_worker.inference.problem import BudgetSpentError
@@ -14,13 +14,24 @@ _IDLE_SECONDS = 0.01
 # A job that waits this long without harm is not what killed its last worker.
 _INNOCENT_SECONDS = 0.2
 _FOR_EVER = 1e9
+LONG_JOB_SECONDS = 3.0
+# A job that starts beside long ones goes first for this long, but for its longer waits.
+_HEAD_START_SECONDS, _BRIEF_WAIT_SECONDS = 10.0, 0.05
+# However many such jobs come, a long one computes for a while after each pause of this length.
+_LONGEST_PAUSE_SECONDS, _RESPITE_SECONDS = 5.0, 1.0
 
 
 class Turn:
-    """`woken` is set when there is news of the job."""
+    """`woken` is set when there is news of the job. `turns` is its worker's list of them all."""
 
-    def __init__(self, attempt: Attempt, processor: Processor) -> None:
+    def __init__(
+        self, attempt: Attempt, processor: Processor, turns: Sequence["Turn"] = ()
+    ) -> None:
         self.attempt = attempt
+        self._turns = turns
+        self._claimed = time.monotonic()
+        self._starts_ahead = any(turn.is_long for turn in list(turns))
+        self._seconds_waited = self._respite_until = 0.0
         self._processor = processor
         self.woken = threading.Event()
         self._started = time.monotonic() - attempt.claim.seconds_run
@@ -33,6 +44,16 @@ class Turn:
     @property
     def busy(self) -> bool:
         return self._waited() < _IDLE_SECONDS
+
+    @property
+    def is_long(self) -> bool:
+        """Whether it has computed for some seconds in this turn, apart from waiting for answers."""
+        waited = self._seconds_waited + self._waited()
+        return time.monotonic() - self._claimed - waited > LONG_JOB_SECONDS
+
+    @property
+    def has_head_start(self) -> bool:
+        return self._starts_ahead and time.monotonic() - self._claimed < _HEAD_START_SECONDS
 
     @property
     def seconds_run(self) -> float:
@@ -63,8 +84,12 @@ class Turn:
         try:
             yield
         finally:
+            self._seconds_waited += self._waited()
             self._waiting_since = None
-        self._processor.take(self, step_seconds)
+        self._give_way()
+        in_line_since = time.monotonic()
+        self._processor.take(self, 0.0 if self.has_head_start else step_seconds)
+        self._seconds_waited += time.monotonic() - in_line_since
         self._step_began = time.thread_time()
 
     def leave_processor(self) -> None:
@@ -76,16 +101,34 @@ class Turn:
 
     def stop_if_asked(self) -> None:
         """For a job that is computing, and so has no batch in flight."""
+        self._give_way()
         self.attempt.check()
         self.after_batch()
 
     def checkpoint(self) -> None:
+        self._give_way()
         self.attempt.check()
         if self.seconds_left <= 0:
             raise BudgetSpentError("max_seconds")
         if self._suspect and self._waited() > _INNOCENT_SECONDS:
             self._suspect = False
             self.attempt.absolve()
+
+    def _give_way(self) -> None:
+        """A long job pauses while a later one has its head start, and so that one ends quickly."""
+        began = time.monotonic()
+        if self._waiting_since is not None or began < self._respite_until or not self.is_long:
+            return
+        while any(map(self._is_passed_by, list(self._turns))) and not self._handing_over:
+            self.leave_processor()
+            if time.monotonic() - began > _LONGEST_PAUSE_SECONDS:
+                self._respite_until = time.monotonic() + _RESPITE_SECONDS
+                return
+            time.sleep(_BRIEF_WAIT_SECONDS)
+
+    def _is_passed_by(self, other: "Turn") -> bool:
+        is_later = other._claimed > self._claimed
+        return is_later and other.has_head_start and other._waited() < _BRIEF_WAIT_SECONDS
 
     def _waited(self) -> float:
         since = self._waiting_since

@@ -13,9 +13,10 @@ from marginald_worker import logs
 from marginald_worker.models.registry import Registry
 from marginald_worker.outbound.addresses import AddressRule
 from marginald_worker.running import webhooks
+from marginald_worker.running.overtaking import Overtaking
 from marginald_worker.running.runner import Runner
 from marginald_worker.running.time_slices import Processor
-from marginald_worker.running.turn import Turn
+from marginald_worker.running.turn import LONG_JOB_SECONDS, Turn
 from marginald_worker.store.attempt import Attempt, InterruptedJobError
 from marginald_worker.store.queue import Claim, DueWebhook, Queue
 from marginald_worker.store.script import UnavailableError
@@ -30,8 +31,8 @@ _RETRY_SECONDS = 0.2
 _REMINDER_SECONDS = 60.0
 # Jobs that compute are left to idle workers. But so that a long job does not hold up all that
 # follow it, those that have waited for a beat join it, up to this many. Brief jobs end sooner one
-# after another.
-_MOST_COMPUTING, _LONG_JOB_SECONDS = 4, 5.0
+# after another. Past that number, jobs start only by `Overtaking`.
+_MOST_COMPUTING = 4
 _MOST_DELIVERIES = 32
 # At shutdown, batches in flight have this long to come back.
 _GRACE_SECONDS = 3.0
@@ -46,6 +47,7 @@ class Worker:
         self._beat_seconds = min(_LONGEST_BEAT_SECONDS, settings.lease_seconds / _BEATS_IN_A_LEASE)
         self._turns: list[Turn] = []
         self._processor = Processor()
+        self._overtaking = Overtaking(self._queue)
         self._deliveries = threading.Semaphore(_MOST_DELIVERIES)
         self._stopping = threading.Event()
         self._jobs_wait = threading.Event()
@@ -94,6 +96,7 @@ class Worker:
         for turn, holds in zip(turns, current, strict=True):
             if not holds:
                 turn.interrupt()
+        self._overtaking.send_back_the_long(turns)
         was_waiting = self._jobs_wait.is_set()
         self._overdue = waiting and was_waiting
         self._jobs_wait.set()
@@ -113,10 +116,15 @@ class Worker:
     def _claim(self) -> None:
         self._jobs_wait.wait()
         computing = [turn for turn in list(self._turns) if turn.busy]
-        held_up = self._overdue and any(t.seconds_run > _LONG_JOB_SECONDS for t in computing)
+        held_up = self._overdue and any(t.seconds_run > LONG_JOB_SECONDS for t in computing)
         full = len(self._turns) >= self._settings.jobs_per_worker
-        if full or len(computing) >= (_MOST_COMPUTING if held_up else 1):
+        if full or (computing and not held_up):
             time.sleep(_LOOK_SECONDS)
+            return
+        if len(computing) >= _MOST_COMPUTING:
+            self._overdue = False
+            if not self._stopping.is_set() and (claim := self._overtaking.claim(computing)):
+                self._start(claim)
             return
         self._jobs_wait.clear()
         self._overdue = False
@@ -128,7 +136,7 @@ class Worker:
             self._start(claim)
 
     def _start(self, claim: Claim) -> None:
-        turn = Turn(Attempt(self._queue, claim), self._processor)
+        turn = Turn(Attempt(self._queue, claim), self._processor, self._turns)
         self._turns.append(turn)
         threading.Thread(target=self._run_job, args=[turn], daemon=True).start()
 

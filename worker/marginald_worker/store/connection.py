@@ -29,7 +29,7 @@ _CHECK_SECONDS = 5.0
 _QUIET_SECONDS = 5.0
 _MOST_ASYNC_CONNECTIONS = 32
 # An unfit store is given no new work, but what it holds can still be finished, read and deleted.
-_NEW_WORK = ("submit", "put_model", "claim")
+_NEW_WORK = ("submit", "put_model", "claim", "claim_newest")
 _SIGNS_OF_FAILOVER = TimeoutError, exceptions.TimeoutError, exceptions.MasterDownError
 
 

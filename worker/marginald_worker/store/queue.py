@@ -11,7 +11,7 @@ from marginald_worker.store.connection import Connection
 from marginald_worker.store.script import NEWS_FOR_WORKERS, Argument, milliseconds
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Claim:
     """`attempt` counts the job's starts, and `lost` the workers lost in a row with no progress.
 
@@ -52,11 +52,13 @@ class Queue:
 
     def claim(self, take_over: bool) -> Claim | None:
         """The next job; with `take_over`, first any whose worker has gone silent."""
-        if not (found := self.call("claim", self._lease, int(take_over))):
-            return None
-        job_id, fence, attempt, lost, run, request, searched = found
-        parameters = PARAMETER_LIST.validate_json(searched) if searched else None
-        return Claim(job_id.decode(), fence, attempt, lost, run / 1000, request, parameters)
+        found = self.call("claim", self._lease, int(take_over))
+        return _read_claim(found) if found else None
+
+    def claim_newest(self, since: int) -> tuple[int, Claim] | None:
+        """The last job queued after `since`, unless it was claimed so before, and when it came."""
+        found = self.call("claim_newest", self._lease, since)
+        return (found[0], _read_claim(found[1])) if found else None
 
     def beat(self, claims: Sequence[Claim]) -> tuple[list[bool], bool]:
         """Renew the leases. Tells whether each still holds, and whether other jobs wait."""
@@ -82,3 +84,9 @@ class Queue:
     def report_webhook(self, job_id: str, delivery: Delivery, retry_in: float | None) -> None:
         pause = "" if retry_in is None else milliseconds(retry_in)
         self.call("report_webhook", job_id, delivery.model_dump_json(), pause)
+
+
+def _read_claim(found: list[Any]) -> Claim:
+    job_id, fence, attempt, lost, run, request, searched = found
+    parameters = PARAMETER_LIST.validate_json(searched) if searched else None
+    return Claim(job_id.decode(), fence, attempt, lost, run / 1000, request, parameters)

@@ -1,10 +1,6 @@
 -- What workers do: claim jobs, keep their leases, write to them, and deliver webhooks.
 
--- A job whose worker is lost comes first, for it has waited longest.
-function ops.claim(lease, take_over)
-  local lapsed = take_over == '1' and due(LEASES, 1)[1]
-  local id = lapsed or due(QUEUE, 1)[1]
-  if not id then return false end
+local function claim(id, lease, lapsed)
   even_when_full()
   call('ZADD', LEASES, now + lease, id)
   call('ZREM', QUEUE, id)
@@ -19,6 +15,26 @@ function ops.claim(lease, take_over)
     call('HINCRBY', job(id), 'lost', lapsed and 1 or 0), now - get(id, 'started_at'), get(id, 'request'),
     get(id, 'searched'),
   }
+end
+
+-- A job whose worker is lost comes first, for it has waited longest.
+function ops.claim(lease, take_over)
+  local lapsed = take_over == '1' and due(LEASES, 1)[1]
+  local id = lapsed or due(QUEUE, 1)[1]
+  return id and claim(id, lease, lapsed) or false
+end
+
+-- The newest job that was queued after `since`, and has not passed the queue in this way before.
+-- Returns when it was queued, and the claim.
+function ops.claim_newest(lease, since)
+  for _, id in ipairs(call('ZREVRANGEBYSCORE', QUEUE, now, '(' .. since, 'LIMIT', 0, 1000)) do
+    if not get(id, 'tried') then
+      local claimed = {tonumber(call('ZSCORE', QUEUE, id)), claim(id, lease, false)}
+      call('HSET', job(id), 'tried', 1)
+      return claimed
+    end
+  end
+  return false
 end
 
 -- Takes jobs and attempt numbers in turn. Returns whether each is still this worker's, and
@@ -39,9 +55,10 @@ end
 
 function ops.leave(worker) return call('ZREM', WORKERS, worker) end
 
+-- The job gets its place in the queue back.
 ops.release = fenced(function(id)
   even_when_full()
-  enqueue(id, now)
+  enqueue(id, math.min(now, get(id, 'created_at')))
 end)
 
 ops.absolve = fenced(function(id) return call('HDEL', job(id), 'lost') end)
