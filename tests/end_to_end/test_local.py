@@ -1,6 +1,7 @@
 """The local service, each on a port and in a folder of its own."""
 
 import fcntl
+import io
 import json
 import os
 import shutil
@@ -8,13 +9,15 @@ import signal
 import socket
 import subprocess
 import sys
+import tempfile
 import time
 from pathlib import Path
 
 import pytest
 
-from marginald_service.local.folder import Folder
-from tests.support.service import MARGINALD, Api, children_of, environment, is_alive, until
+from marginald_service.local.folder import Folder, LocalServiceError
+from marginald_service.local.launch import local_url
+from tests.support.service import MARGINALD, ROOT, Api, children_of, environment, is_alive, until
 
 PULL = {"pull": True, "parameters": [{"name": "x"}], "seed": 1}
 
@@ -24,11 +27,11 @@ class Local:
         self.folder = Path(folder)
         self.variables = {"DATA_DIR": folder, "PORT": 0, "WORKERS": 1}
 
-    def begin(self, *flags):
+    def begin(self, *flags, **others):
         variables = {f"MARGINALD_{name}": str(value) for name, value in self.variables.items()}
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
         return subprocess.Popen(
-            [*MARGINALD, "local", *flags], env=environment(**variables), **pipes
+            [*MARGINALD, "local", *flags], env=environment(**variables, **others), **pipes
         )
 
     def run(self, *flags):
@@ -171,6 +174,39 @@ def test_another_machine_or_folder_gets_a_service_of_its_own(local, tmp_path):
     processes = neighbour.processes()
     shutil.rmtree(neighbour.folder)
     assert have_ended(processes)
+
+
+def test_other_code_is_replaced_once_idle_and_a_frozen_service_is_explained(local, tmp_path):
+    older = shutil.copytree(ROOT / "service", tmp_path / "older")
+    (older / "marginald_service/since_removed.py").touch()
+    url = local.begin(PYTHONPATH=str(older)).communicate(timeout=120)[0].strip()
+    api, processes = Api(url), local.processes()
+    claim(api, job_id := api.submit(PULL))
+    printed, errors = local.begin().communicate(timeout=120)
+    assert printed.strip() == url
+    assert "another release" in errors
+
+    api.http.post(f"/v1/jobs/{job_id}/cancel").raise_for_status()
+    api = Api(local.run())
+    assert have_ended(processes)
+    assert api.job(job_id)["status"] == "cancelled"
+
+    processes = local.processes()
+    for pid in processes:
+        os.kill(pid, signal.SIGSTOP)
+    errors = local.begin().communicate(timeout=60)[1]
+    assert local.run("--stop") == "The local service has stopped."
+    assert f"(process {processes[0]}," in errors
+    assert have_ended(processes)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux has /dev/full")
+def test_a_full_disk_is_named_at_the_start(local, monkeypatch):
+    monkeypatch.setenv("MARGINALD_DATA_DIR", str(local.folder))
+    monkeypatch.setenv("MARGINALD_PORT", "0")
+    monkeypatch.setattr(tempfile, "TemporaryFile", lambda **_: io.FileIO("/dev/full", "w"))
+    with pytest.raises(LocalServiceError, match=r"is full \(No space left on device\)"):
+        local_url()
 
 
 def test_a_failed_start_names_its_cause(local):

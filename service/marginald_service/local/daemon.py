@@ -9,13 +9,15 @@ import sys
 import time
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
+from importlib.metadata import version
 from typing import Any
 
 from pydantic import Field, NonNegativeInt, PositiveFloat
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
+from marginald_service.build import build
 from marginald_service.flags import read_settings
-from marginald_service.local.folder import IDENTITY_HEADER, Folder
+from marginald_service.local.folder import BUILD_HEADER, IDENTITY_HEADER, Folder
 from marginald_service.refusals import ProblemError
 from marginald_service.serve import serve
 from marginald_service.serve_settings import ServeSettings, StartError
@@ -26,6 +28,8 @@ logger = logging.getLogger("marginald_service.local")
 _HOST = "127.0.0.1"
 _LOOK_SECONDS = 0.25
 _MOST_DEFAULT_WORKERS = 4
+# Read now, since an upgrade may replace the files while the service runs.
+_BUILD = f"{version('marginald')} {build()}"
 
 
 def _default_workers() -> int:
@@ -57,7 +61,10 @@ class IdleWatch:
         has_work: Callable[[], Awaitable[bool]],
     ) -> None:
         self.app, self._folder, self._seconds, self._has_work = app, folder, seconds, has_work
-        self._header = IDENTITY_HEADER.encode(), folder.identity.encode()
+        self._headers = [
+            (IDENTITY_HEADER.encode(), folder.identity.encode()),
+            (BUILD_HEADER.encode(), _BUILD.encode()),
+        ]
         self._announced = announced
         self._requests = 0
         self._last_busy = time.monotonic()
@@ -77,7 +84,7 @@ class IdleWatch:
 
         async def send_signed(message: Message) -> None:
             if message["type"] == "http.response.start":
-                message["headers"] = [*message.get("headers", ()), self._header]
+                message["headers"] = [*message.get("headers", ()), *self._headers]
             await send(message)
 
         self._requests += 1

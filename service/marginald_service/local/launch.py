@@ -3,41 +3,52 @@
 Every client runs this before its first job, so only the standard library is imported.
 """
 
-import json
 import os
+import signal
 import socket
 import subprocess
 import sys
 import time
-from contextlib import closing
-from http.client import HTTPConnection, HTTPException
+from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import IO
 
 from marginald_service.local.folder import (
-    IDENTITY_HEADER,
     Folder,
     LocalServiceError,
+    Record,
     default_data_dir,
+    lack_of_room,
 )
+from marginald_service.local.probe import Reply, ask, is_at_work, is_outdated
 
 _DEFAULT_PORT = "8000"
 _PATIENCE_SECONDS = 110
-_PROBE_SECONDS = 3
+_SILENT_SECONDS = 10
 _LOOK_SECONDS = 0.02
 
 
 def local_url() -> str:
     """The URL of a service that answers: the user's local one, or one at the default address.
 
-    If there is neither, the local one is started. Any number of programs may call this at once.
+    If there is neither, the local one is started. An idle one of an older release is replaced.
+    Any number of programs may call this at once.
     """
-    folder, started = _folder(), None
-    deadline = time.monotonic() + _PATIENCE_SECONDS
+    folder, started, may_replace = _folder(), None, True
+    heard_at = time.monotonic()
+    deadline = heard_at + _PATIENCE_SECONDS
     while True:
-        record = folder.record()
-        if record and record.host == socket.gethostname() and _is_ours(record.url, folder):
-            return record.url
+        record = _own_record(folder)
+        reply = ask(record.url) if record else Reply()
+        if record and reply.identity == folder.identity:
+            if not (may_replace and is_outdated(reply) and _retire(folder, record)):
+                return record.url
+            may_replace = False  # two installations must not take turns for ever
+        if not (record and reply.is_silent):
+            heard_at = time.monotonic()
+        elif time.monotonic() - heard_at > _SILENT_SECONDS and _is_held(folder):
+            raise _frozen(folder, record)
         if started is not None:
             if started.poll() == 0:
                 started = None  # it was sound, but was stopped before we had seen it
@@ -47,8 +58,8 @@ def local_url() -> str:
             with lock:
                 if url := _served_by_hand():
                     return url
-                started = _start(folder, lock)
-        elif record and record.host != socket.gethostname():
+                started, may_replace = _start(folder, lock), False
+        elif record is None and folder.record():  # another machine's
             folder = _folder()
         _pause(deadline, folder, "start")
 
@@ -62,8 +73,11 @@ def stop_local() -> bool:
         if folder.record_file.exists():
             if is_told:
                 break  # it has gone, and a client at work has already started the next
+            record = _own_record(folder)
             folder.record_file.unlink(missing_ok=True)
             is_told = True
+            if record:
+                _end_if_frozen(folder, record)
         _pause(deadline, folder, "stop")
     return ran
 
@@ -92,21 +106,51 @@ def _pause(deadline: float, folder: Folder, verb: str) -> None:
     time.sleep(_LOOK_SECONDS)
 
 
-def _get(url: str, path: str) -> tuple[str | None, object]:
-    """The reply's identity header and JSON body; both are None if there is no such reply."""
-    try:
-        address = url.removeprefix("http://")
-        with closing(HTTPConnection(address, timeout=_PROBE_SECONDS)) as connection:
-            connection.request("GET", path)
-            reply = connection.getresponse()
-            return reply.getheader(IDENTITY_HEADER), json.loads(reply.read(2**20))
-    except (OSError, HTTPException, ValueError):
-        return None, None
+def _own_record(folder: Folder) -> Record | None:
+    record = folder.record()
+    return record if record and record.host == socket.gethostname() else None
 
 
-def _is_ours(url: str, folder: Folder) -> bool:
-    """The request counts as use, so the service will not stop before its idle time is up."""
-    return _get(url, "/healthz")[0] == folder.identity
+def _retire(folder: Folder, record: Record) -> bool:
+    """Stop an outdated service, unless it is at work. Returns whether it was told to stop."""
+    if is_at_work(record.url):
+        _warn(
+            f"The local service at {record.url} runs another release of marginald than the one "
+            "installed, and may lack newer options and corrections. It has jobs at work, so it "
+            "stays in use until it is idle. To replace it now, run `marginald local --stop`: its "
+            "jobs are kept, and go on in the new one."
+        )
+        return False
+    if folder.record() == record:  # or else another program has been quicker
+        folder.record_file.unlink(missing_ok=True)
+    return True
+
+
+@cache
+def _warn(message: str) -> None:
+    print(message, file=sys.stderr)
+
+
+def _frozen(folder: Folder, record: Record) -> LocalServiceError:
+    return LocalServiceError(
+        f"The local service (process {record.pid}, at {record.url}) has not answered for "
+        f"{_SILENT_SECONDS} s. It is suspended or frozen, or the machine is overloaded. Run "
+        "`marginald local --stop`, and try again: its jobs are kept. Its log is "
+        f"{folder.log}."
+    )
+
+
+def _end_if_frozen(folder: Folder, record: Record) -> None:
+    """The process holds the recorded port and the folder's lock, so its id is still its own."""
+    if not ask(record.url).is_silent:
+        return
+    with suppress(ProcessLookupError, PermissionError):
+        os.kill(record.pid, signal.SIGCONT)
+        deadline = time.monotonic() + _SILENT_SECONDS
+        while ask(record.url).is_silent:
+            if time.monotonic() > deadline and _is_held(folder):
+                os.kill(record.pid, signal.SIGKILL)
+                return
 
 
 def _served_by_hand() -> str | None:
@@ -115,16 +159,24 @@ def _served_by_hand() -> str | None:
     if not (port.isdecimal() and 0 < int(port) < 2**16):
         return None
     url = f"http://127.0.0.1:{port}"
-    identity, body = _get(url, "/v1/jobs?limit=1")
-    if identity is None and isinstance(body, dict):
-        is_problem = {"code", "detail", "status", "title"} <= body.keys()
-        if "next_cursor" in body or (is_problem and body["status"] in (401, 503)):
-            return url
-    return None
+    reply = ask(url, "/v1/jobs?limit=1")
+    body = reply.body
+    is_problem = {"code", "detail", "status", "title"} <= body.keys()
+    is_service = "next_cursor" in body or (is_problem and body["status"] in (401, 503))
+    if reply.identity is not None or not is_service:
+        return None
+    if ask(url, "/v1/version").body.get("code") == "not_found":
+        _warn(
+            f"The `marginald serve` at {url} is of an older release than the one installed, and "
+            "may lack newer options and corrections. Stop it and start it again."
+        )
+    return url
 
 
 def _start(folder: Folder, lock: IO[bytes]) -> subprocess.Popen[bytes]:
     """The service inherits the lock. In a session of its own, it outlives us and our Ctrl-C."""
+    if lack := lack_of_room(folder.path):  # the service could not even log that
+        raise LocalServiceError(lack)
     folder.record_file.unlink(missing_ok=True)
     if folder.log.exists():
         folder.log.replace(folder.log.with_suffix(".old.log"))

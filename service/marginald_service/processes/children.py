@@ -2,6 +2,7 @@
 
 import logging
 import os
+import signal
 import subprocess
 import sys
 import threading
@@ -66,6 +67,8 @@ def supervised(commands: Sequence[Command]) -> Iterator[list[subprocess.Popen[by
 def _stop(children: Sequence[subprocess.Popen[bytes]]) -> None:
     for child in children:
         child.terminate()
+        if os.name == "posix":
+            child.send_signal(signal.SIGCONT)  # a suspended process would not hear
     for child in children:
         try:
             child.wait(_PATIENCE_SECONDS)

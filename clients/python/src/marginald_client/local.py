@@ -4,6 +4,7 @@ import os
 import shutil
 import subprocess
 import sys
+from functools import cache
 from importlib.util import find_spec
 
 import httpx
@@ -50,10 +51,17 @@ def _start() -> str:
         )
     except (OSError, subprocess.TimeoutExpired) as error:
         raise MarginaldError("unreachable", f"The local service did not start: {error}") from error
+    said = done.stderr.strip().removeprefix("marginald: ")
     if done.returncode or not done.stdout.strip():
-        detail = f"The local service did not start. {done.stderr.strip()}"
-        raise MarginaldError("unreachable", detail)
+        raise MarginaldError("unreachable", said or "`marginald local` failed, and gave no reason.")
+    if said:
+        _tell_once(said)
     return done.stdout.split()[-1]
+
+
+@cache
+def _tell_once(message: str) -> None:
+    print(message, file=sys.stderr)
 
 
 def _answers(url: str) -> bool:
