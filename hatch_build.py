@@ -3,9 +3,13 @@
 No environment marker tells musl or an old glibc, so the choice is made when marginald is built.
 A wheel with the dependency is tagged for those systems alone. MARGINALD_PLAIN_WHEEL=1 builds the
 wheel without it, which installs anywhere and uses the system's Valkey or Redis.
+An sdist leaves the choice to the machine that builds a wheel from it.
 """
 
+import io
 import os
+import re
+import tarfile
 from typing import Any
 
 from hatchling.builders.hooks.plugin.interface import BuildHookInterface
@@ -31,7 +35,26 @@ class Dependencies(MetadataHookInterface):
         metadata["dependencies"] = self.config["dependencies"] + [_SERVER] * _wants_server()
 
 
-class PlatformTag(BuildHookInterface[Any]):
+class PlatformChoice(BuildHookInterface[Any]):
     def initialize(self, version: str, build_data: dict[str, Any]) -> None:
-        if version == "standard" and _SERVER in self.metadata.core.dependencies:
+        is_wheel = (self.target_name, version) == ("wheel", "standard")
+        if is_wheel and _SERVER in self.metadata.core.dependencies:
             build_data["tag"] = f"py3-none-{'.'.join(_SERVER_PLATFORMS)}"
+
+    def finalize(self, version: str, build_data: dict[str, Any], artifact_path: str) -> None:
+        if self.target_name == "sdist":
+            _leave_dependencies_open(artifact_path)
+
+
+def _leave_dependencies_open(sdist: str) -> None:
+    """Hatchling would take those in PKG-INFO as final, and never ask `Dependencies` again."""
+    with tarfile.open(sdist) as archive:
+        files = [(member, archive.extractfile(member).read()) for member in archive]
+    with tarfile.open(sdist, "w:gz") as archive:
+        for member, content in files:
+            if member.name.partition("/")[2] == "PKG-INFO":
+                head, gap, readme = content.partition(b"\n\n")
+                head = re.sub(rb"\nRequires-Dist: .*", b"", head) + b"\nDynamic: Requires-Dist"
+                content = head + gap + readme
+                member.size = len(content)
+            archive.addfile(member, io.BytesIO(content))
