@@ -63,8 +63,7 @@ def read_answer(
             raise OutputError(_no_number(path, output.name))
     if observations is not None:
         columns |= _series_in(record, observations)
-        predictions = {name: as_series(name, columns, each) for name, each in observations.items()}
-        return record | {"predictions": predictions}
+        return record | {"predictions": as_predictions(columns, observations)}
     lengths = [len(column) for column in columns.values()]
     if lengths == [1] and all(output.instructions for output in outputs):
         if (value := next(iter(columns.values()))[0]) is None:
@@ -83,8 +82,14 @@ def read_record(line: str) -> Record | None:
     return None if value is None else {"log_density": value}
 
 
-def as_series(name: str, columns: Mapping[str, Column], series: Mapping[str, Any]) -> list[float]:
-    """The column `name`, checked against the observations' `series`."""
+def as_predictions(
+    columns: Mapping[str, Column], observations: Observations
+) -> dict[str, list[float]]:
+    """The column of each series, checked against its observations."""
+    return {name: _as_series(name, columns, each) for name, each in observations.items()}
+
+
+def _as_series(name: str, columns: Mapping[str, Column], series: Mapping[str, Any]) -> list[float]:
     if name not in columns:
         found = f", only {', '.join(columns)[:_LONGEST_QUOTE]}" if columns else ""
         raise OutputError(f"gave no numbers under the name {name!r}{found}")

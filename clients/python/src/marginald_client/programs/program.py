@@ -1,7 +1,6 @@
 """A program as a model, with values in its arguments or in its input files."""
 
 import copy
-import math
 import os
 import re
 import shlex
@@ -48,8 +47,6 @@ class Program(Simulator):
         words = shlex.split(command) if isinstance(command, str) else list(map(os.fspath, command))
         if not words:
             raise SetupError("The command is empty. Give the program and its arguments.")
-        if timeout is not None and not 0 < timeout < math.inf:
-            raise SetupError(f"The timeout must be a number of seconds above 0, not {timeout!r}.")
         pairs = list(templates.items() if isinstance(templates, Mapping) else templates)
         if not isinstance(outputs, Mapping):
             outputs = dict.fromkeys(
@@ -66,8 +63,6 @@ class Program(Simulator):
             timeout,
         )
         targets = [template.target for template in self._runner.templates]
-        if twice := [target for target in targets if targets.count(target) > 1]:
-            raise SetupError(f"Two templates write {twice[0]}. Give each its own file.")
         self._words = [_from_copy(word, root) for word in words] if self._runner.folder else words
         if self._words[0].removeprefix("./") not in targets:
             _check_exists(self._words[0], self._runner.folder)

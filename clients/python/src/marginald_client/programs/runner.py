@@ -2,6 +2,7 @@
 
 import errno
 import hashlib
+import math
 import os
 import re
 import shlex
@@ -9,6 +10,7 @@ import shutil
 import signal
 import stat
 import uuid
+from collections import Counter
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -42,6 +44,15 @@ class Runner:
     timeout: float | None = None
     writes_exponents: bool = True
     _key: str = field(default_factory=lambda: uuid.uuid4().hex, repr=False)
+
+    def __post_init__(self) -> None:
+        if self.timeout is not None and not 0 < self.timeout < math.inf:
+            raise SetupError(
+                f"The timeout must be a number of seconds above 0, not {self.timeout}."
+            )
+        targets = Counter(template.target for template in self.templates)
+        if twice := [target for target, count in targets.items() if count > 1]:
+            raise SetupError(f"Two templates write {twice[0]}. Give each its own file.")
 
     def run(self, arguments: Sequence[str], values: Point, read: Reader) -> Record:
         """Raises `RunError` if this run failed, and `SetupError` if any other would too."""

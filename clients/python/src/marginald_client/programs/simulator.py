@@ -1,8 +1,7 @@
 """What programs, PEST cases and PEtab problems have in common."""
 
-import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from marginald_client.programs.errors import SetupError
@@ -10,9 +9,6 @@ from marginald_client.programs.errors import SetupError
 Point = Mapping[str, float]
 Record = dict[str, Any]
 Observations = Mapping[str, Mapping[str, Any]]
-
-# The share of a parameter's range by which a first guess on a bound is moved inside.
-_INSET = 0.01
 
 
 class Simulator(ABC):
@@ -50,13 +46,29 @@ class Simulator(ABC):
         return {**record.pop("predictions", {}), **record}
 
 
-def first_guess(value: float, lower: float, upper: float, *, is_log: bool) -> float:
-    """`value`, moved strictly inside the bounds, on the log scale if `is_log`."""
-    if lower < value < upper:
-        return value
-    edge, other = (lower, upper) if value <= lower else (upper, lower)
-    if not math.isfinite(other):
-        return edge + math.copysign(_INSET * (abs(edge) or 1), other)
-    if is_log and lower > 0:
-        return float(edge * (other / edge) ** _INSET)
-    return edge + _INSET * (other - edge)
+class Case(Simulator):
+    """A simulator whose files also give the `parameters` and `observations` of a request."""
+
+    parameters: list[dict[str, Any]]
+    observations: dict[str, dict[str, Any]]
+
+    def parameters_with(self, changes: Sequence[Mapping[str, Any]]) -> list[dict[str, Any]]:
+        """Its parameters, each updated by the record of its name, and then the other records.
+
+        A first guess from the files is dropped where the bounds or the prior change.
+        """
+        records = {each["name"]: dict(each) for each in self.parameters}
+        for change in changes:
+            record = records.setdefault(name := self.spelling(change["name"]), {})
+            if change.keys() & {"lower", "upper", "prior"}:
+                record.pop("initial", None)
+            record.update(change, name=name)
+        return list(records.values())
+
+    def spelling(self, name: str) -> str:
+        """A parameter's name as the case reports it."""
+        return name
+
+    @abstractmethod
+    def check_names(self, names: Iterable[str]) -> None:
+        """Raises `SetupError` unless each of `names` is a parameter that may be varied."""
