@@ -135,8 +135,9 @@ def _description(job: Job) -> str:
 
 
 def _total(jobs: list[Job]) -> str:
-    size = _size(sum(job.get("stored_bytes", 0) for job in jobs))
-    return f"{len(jobs):,} job{'s' * (len(jobs) != 1)}, {size}"
+    counted = f"{len(jobs):,} job{'s' * (len(jobs) != 1)}"
+    size = sum(job.get("stored_bytes", 0) for job in jobs)  # the first releases do not tell it
+    return f"{counted}, {_size(size)}" if size else counted
 
 
 def _size(count: int) -> str:

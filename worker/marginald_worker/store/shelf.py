@@ -6,6 +6,7 @@ is whole in one of the two places.
 
 import logging
 import threading
+import time
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -17,6 +18,7 @@ from marginald_worker.store.connection import Connection
 from marginald_worker.store.pieces import ArchiveError, Piece, read_file, save_file
 from marginald_worker.store.script import (
     PREFIX,
+    DiskError,
     RefusedError,
     UnavailableError,
     milliseconds,
@@ -27,6 +29,8 @@ from marginald_worker.store.snapshot import part_keys, snapshot
 logger = logging.getLogger(__name__)
 
 _LOOK_SECONDS, _TROUBLE_SECONDS = 1.0, 10.0
+# A server whose disk was full tries it again once a second.
+_DISK_RETRY_SECONDS = 2.0
 _LOCKS = 64
 _SHELVED_FIELDS = (b"request", b"summary")
 # With more than this in memory, or half of all that is allowed, jobs leave as soon as they can.
@@ -82,8 +86,13 @@ class Shelf:
         """The file goes first, since a store whose disk is full takes no write until it has."""
         with self._lock(job_id):
             self._connection.call("owns", job_id, owner)
-            file_of(self.folder, job_id).unlink(missing_ok=True)
-            self._connection.call("delete", job_id, owner)
+            for file in self.folder.glob(f"{job_id}.*"):  # a crash may have left a draft too
+                file.unlink()
+            try:
+                self._connection.call("delete", job_id, owner)
+            except DiskError:
+                time.sleep(_DISK_RETRY_SECONDS)
+                self._connection.call("delete", job_id, owner)
 
     def tend(self, seconds: float, stopping: threading.Event) -> None:
         """Until `stopping` is set, shelve the jobs that nobody has used for these `seconds`."""
