@@ -1,6 +1,7 @@
 """Probes and metrics."""
 
 import itertools
+import shutil
 from collections.abc import Iterator
 from dataclasses import dataclass
 from importlib.metadata import version
@@ -17,9 +18,11 @@ from marginald_service.refusals import ProblemError
 from marginald_service.security import Owner
 from marginald_worker.contract.result import Documented
 from marginald_worker.store.front import Census
-from marginald_worker.store.script import LATENCY_BUCKETS, UnavailableError
+from marginald_worker.store.script import LATENCY_BUCKETS, DiskError, UnavailableError
 
 router = APIRouter(tags=["operations"])
+
+_ONE_BLOCK = 4096
 
 
 class Health(Documented):
@@ -63,6 +66,9 @@ async def get_health() -> Health:
 )
 async def get_readiness(service: Service) -> Readiness:
     """Redis answers and is set up to keep jobs, and a worker is alive."""
+    # With `--fsync always`, a server whose disk is full exits, and so cannot say so itself.
+    if service.settings.shelf and shutil.disk_usage(service.settings.folder).free < _ONE_BLOCK:
+        raise DiskError
     await service.store.connection.check()
     if service.news.fault:
         raise UnavailableError(f"The API hears no news of jobs. {service.news.fault}")

@@ -20,7 +20,9 @@ from marginald_worker.store.pieces import ArchiveError
 router = APIRouter(prefix="/v1/jobs", tags=["jobs"], responses=ALWAYS)
 
 _MEDIA_TYPES = ("application/gzip", "application/x-gzip", "application/octet-stream")
-_FILE = {"content": {_MEDIA_TYPES[0]: {"schema": {"type": "string", "format": "binary"}}}}
+_BYTES = {"schema": {"type": "string", "format": "binary"}}
+_FILE = {"content": {_MEDIA_TYPES[0]: _BYTES}}
+_BODY = {"required": True, "content": dict.fromkeys(_MEDIA_TYPES, _BYTES)}
 _CHUNK_BYTES, _MOST_IN_MEMORY = 2**20, 2**24
 # Beside the evaluations, a file holds the request, the result and checkpoints, all as text.
 _FILE_BYTES_PER_JOB_BYTE = 3
@@ -47,7 +49,7 @@ async def export_job(job_id: JobId, service: Service, owner: Owner) -> Response:
     response_model=Job,
     responses={200: {"model": Job, "description": "This key has the job already."}}
     | problems(_413="The file is too large.", _415="The body is not marked as gzip."),
-    openapi_extra={"requestBody": {"required": True} | _FILE},
+    openapi_extra={"requestBody": _BODY},
 )
 async def import_job(http: Request, service: Service, owner: Owner) -> Response:
     """Store an exported job, under the same id if that is free. One that had not ended arrives

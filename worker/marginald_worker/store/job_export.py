@@ -30,7 +30,7 @@ _OF_THE_SERVICE = {
     *(b"owner", b"idempotency", b"fingerprint", b"delivery", b"attempt", b"parked"),
     *(b"retention", b"expires_at", b"shelved", b"unused", b"imported_parts"),
 }
-_PART = re.compile(r"(?::([a-z_]{1,64}))?")
+_PART = re.compile(r"(?::([\w:.-]{1,64}))?", re.ASCII)
 _MOST_PARTS = 64
 # The keys of an import that was cut short go by themselves.
 _DRAFT_SECONDS = 3600
