@@ -9,6 +9,8 @@ from starlette.concurrency import run_in_threadpool
 
 from marginald_service.context import Context
 from marginald_worker.contract.fields import RequestError
+from marginald_worker.contract.method_fields import AdaptiveMethod
+from marginald_worker.contract.observations import named_in
 from marginald_worker.contract.parameters import Parameter, read_parameters, with_overrides
 from marginald_worker.contract.request import JobRequest, RefineRequest
 from marginald_worker.contract.tolerant import is_empty, quoted
@@ -34,8 +36,11 @@ async def admitted(body: JobRequest, service: Context, owner: str) -> JobRequest
 
     def admit() -> JobRequest:
         model, own = _bound(lambda: registry.bind(name, body.data, others))
-        _refuse_second_priors(body.parameters or [], name, registry)
-        return _if_proper(body.admitted(service.settings, own), model)
+        _refuse_second_priors(body.parameters or [], model, name, registry)
+        request = body
+        if body.gradient is None and model.gradient and _learns_from_gradients(body):
+            request = body.model_copy(update={"gradient": True})
+        return _if_proper(request.admitted(service.settings, own), model)
 
     return await run_in_threadpool(admit)
 
@@ -46,10 +51,10 @@ async def refined(old: JobRequest, changes: RefineRequest, service: Context) -> 
     def admit() -> JobRequest:
         within_model, model = changes, None
         if (name := old.model) is not None and changes.parameters is not None:
-            names = [parameter.name for parameter in old.parameters or []]
+            names, named = old.signature().names, named_in(changes.observations or old.observations)
             model, own = _bound(lambda: service.registry.bind_stored(name, old.data, names))
-            _refuse_second_priors(changes.parameters, name, service.registry)
-            narrowed = {each.name: each for each in with_overrides(own, changes.parameters)}
+            _refuse_second_priors(changes.parameters, model, name, service.registry)
+            narrowed = {each.name: each for each in with_overrides(own, changes.parameters, named)}
             parameters = [narrowed[each.name] for each in changes.parameters]
             within_model = changes.model_copy(update={"parameters": parameters})
         return _if_proper(within_model.applied_to(old).admitted(service.settings), model)
@@ -57,11 +62,15 @@ async def refined(old: JobRequest, changes: RefineRequest, service: Context) -> 
     return await run_in_threadpool(admit)
 
 
+def _learns_from_gradients(request: JobRequest) -> bool:
+    return isinstance(request.method, AdaptiveMethod) and request.observations is None
+
+
 def _if_proper(request: JobRequest, model: BoundModel | None) -> JobRequest:
     """The request, unless its model knows that the posterior is improper within its bounds."""
     try:
         if model is not None:
-            model.check_bounds(request.parameters or [])
+            model.check_bounds(request.signature().inputs)
     except DataError as error:
         raise RequestError(error.field, error.detail) from error
     return request
@@ -80,9 +89,12 @@ def _bound(bind: Callable[[], BoundModel]) -> tuple[BoundModel, list[Parameter]]
         raise RequestError("model", "Its own parameters are not valid for this data.") from error
 
 
-def _refuse_second_priors(parameters: Sequence[Parameter], name: str, registry: Registry) -> None:
+def _refuse_second_priors(
+    parameters: Sequence[Parameter], bound: BoundModel, name: str, registry: Registry
+) -> None:
     for index, parameter in enumerate(parameters):
-        if parameter.prior is not None and (model := registry.describe(name)).priors:
+        is_own = parameter.name in bound.names
+        if is_own and parameter.prior is not None and (model := registry.describe(name)).priors:
             takes_others = "priors" in (model.data_schema or {}).get("properties", {})
             advice = "Submit a job with yours in `data.priors`" if takes_others else "Leave it out"
             raise RequestError(

@@ -134,8 +134,9 @@ def _refusing() -> Iterator[None]:
         raise ProblemError(
             413,
             "body_too_large",
-            f"The body is refused: {error}, the limit that --max-body-bytes sets. Send less, or "
-            "keep large data with a callback.",
+            f"The body is refused: {error}, the limit that --max-body-bytes sets. Have that "
+            "raised, or send less: numbers with fewer digits, only the best rows of "
+            "`earlier_evaluations`, or a smaller batch. A callback can keep its own data.",
         ) from error
     except ValueError as error:
         raise ProblemError(400, "invalid_json", f"The body cannot be read: {error}.") from error

@@ -1,7 +1,7 @@
 """What every route needs, and the pieces of the specification that they share."""
 
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Annotated, Any
 
 from fastapi import Depends, Path, Query, Request, Response
@@ -12,13 +12,17 @@ from marginald_service.refusals import MEDIA_TYPE, ProblemError
 from marginald_service.serve_settings import ServeSettings
 from marginald_worker.contract.job import Job
 from marginald_worker.contract.result import Summary
+from marginald_worker.contract.series_result import SeriesResult
+from marginald_worker.contract.signature import Signature
 from marginald_worker.models.registry import Registry
 from marginald_worker.store.front import Front
+from marginald_worker.store.packed_results import series_field
 from marginald_worker.store.script import UnavailableError
 
 LONGEST_WAIT = 3600
 # News can be lost, so those who wait also look for themselves this often.
 LOOK_SECONDS = 10.0
+_SIGNATURES_KEPT = 64
 
 
 @dataclass(frozen=True)
@@ -27,6 +31,29 @@ class Context:
     store: Front
     news: News
     registry: Registry
+    _signatures: dict[tuple[str, str], Signature] = field(default_factory=dict)
+
+    async def signature(self, job_id: str, owner: str) -> Signature:
+        """It is remembered, since every batch needs it and a request may hold megabytes of data."""
+        if (found := self._signatures.get((job_id, owner))) is None:
+            found = (await self.store.request(job_id, owner)).signature()
+            if len(self._signatures) >= _SIGNATURES_KEPT:
+                del self._signatures[next(iter(self._signatures))]
+            self._signatures[job_id, owner] = found
+        return found
+
+    async def predictions(
+        self, job_id: str, owner: str, interim: bool = False
+    ) -> dict[str, SeriesResult]:
+        """What the result, or the interim answer, says of each series; empty if it has none."""
+        if not (observations := (await self.store.request(job_id, owner)).observations):
+            return {}
+        fields = [series_field("bands", name) for name in observations]
+        bands = await self.store.matrices(job_id, owner, fields, interim)
+        return {
+            name: SeriesResult.of(series, matrix)
+            for (name, series), matrix in zip(observations.items(), bands, strict=False)
+        }
 
     async def job_after(self, job_id: str, owner: str, wait: float) -> Job:
         """The job once it has ended, or as it is after `wait` seconds."""

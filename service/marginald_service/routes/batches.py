@@ -3,8 +3,7 @@
 import hashlib
 import time
 from dataclasses import dataclass
-from functools import lru_cache
-from typing import Annotated, Any
+from typing import Annotated
 
 import numpy as np
 from fastapi import APIRouter, Depends, Path, Query, Request, Response
@@ -12,11 +11,11 @@ from fastapi import APIRouter, Depends, Path, Query, Request, Response
 from marginald_service.body import read_body
 from marginald_service.context import ALWAYS, NO_JOB, WITH_BODY, JobId, Service, Wait, problems
 from marginald_service.refusals import ProblemError
+from marginald_service.routes.pull_client import PullClient
 from marginald_service.security import Owner
 from marginald_worker.contract.outcome import one_line
 from marginald_worker.contract.quantity_names import ReplyError, settle
 from marginald_worker.contract.reply import parse_reply
-from marginald_worker.contract.request import JobRequest
 from marginald_worker.contract.wire import Batch, batch_body
 from marginald_worker.inference.problem import Values
 from marginald_worker.store import entries
@@ -28,18 +27,16 @@ MOST_POINTS = 8192
 # A batch is sized to take this long, which bounds what an interrupted client loses.
 _TARGET_SECONDS = 2.0
 _GROWTH = 16
-# What a number takes in JSON, with some room.
-_BYTES_PER_NUMBER = 48
 # A lease may lapse with no news of it.
 _LOOK_SECONDS = 1.0
 
 BatchId = Annotated[str, Path(description="The `batch_id` of a claimed batch.")]
-_ENDED = problems(_409="The job has ended, or is not a pull job.")
+_ENDED = problems(_409="The job has ended, is not a pull job, or needs a check of your function.")
 _ANSWER = {"schema": {"$ref": "#/components/schemas/BatchAnswer"}}
 
 
 @dataclass
-class _Claim:
+class _Claim(PullClient):
     wait: Wait = 0
     min_points: Annotated[
         int, Query(ge=1, le=MOST_POINTS, description="How many points you evaluate at once.")
@@ -73,7 +70,10 @@ async def claim_batch(
 ) -> Response:
     """The batch is leased. If it is not answered in time it is offered again, with the same id."""
     deadline, lease = time.monotonic() + claim.wait, service.settings.pull_lease_seconds
-    wish = Wish(claim.min_points, min(claim.max_points, MOST_POINTS), claim.workers, claim.holding)
+    sizes = claim.min_points, min(claim.max_points, MOST_POINTS), claim.workers
+    wish = Wish(*sizes, claim.holding, claim.fingerprint, claim.heartbeat)
+    if claim.take_over:
+        await service.store.take_over(job_id, owner, claim.holding)
     with service.news.listening(job_id, "offered", "ended") as listener:
         while not (lent := await service.store.lend(job_id, owner, wish, lease)):
             if (left := deadline - time.monotonic()) <= 0 or service.news.closing or not wish.most:
@@ -81,9 +81,8 @@ async def claim_batch(
             await listener.wait(min(left, _LOOK_SECONDS))
             if await http.is_disconnected():
                 return Response(status_code=204)
-    batch_id, coordinates, stored = lent
-    names, context = _names_and_context(stored)
-    body = batch_body(job_id, batch_id, names, coordinates.reshape(-1, len(names)), context)
+    (batch_id, coordinates), signature = lent, await service.signature(job_id, owner)
+    body = batch_body(job_id, batch_id, signature, coordinates.reshape(-1, len(signature.inputs)))
     return Response(body, media_type="application/json")
 
 
@@ -113,9 +112,10 @@ async def answer_batch(
     body, stored = await read_body(http), False
     while not stored:
         loan = await service.store.loan(job_id, owner, batch_id)
-        names = _names_and_context(loan.request)[0]
+        signature = await service.signature(job_id, owner)
+        names = signature.names
         try:
-            values = parse_reply(body, loan.rows, service.settings)
+            values = parse_reply(body, loan.rows, service.settings, signature)
             values, like = settle(values, names, loan.like)
         except ReplyError as error:
             raise ProblemError(422, "invalid_answer", error.detail) from error
@@ -126,9 +126,13 @@ async def answer_batch(
             owner,
             batch_id,
             digest=_digest(values),
-            entry=entries.Entry.of(names, points, values, like),
-            next_size=_next_size(loan, values, service.settings.max_body_bytes),
+            entry=entries.Entry.of(signature, points, values, like),
+            next_size=min(
+                _next_size(loan, values),
+                signature.most_points(service.settings.max_body_bytes, like),
+            ),
             point_seconds=loan.seconds / loan.rows,
+            fingerprint=claim.fingerprint,
         )
     if claims_next:
         return await claim_batch(job_id, http, service, owner, claim)
@@ -147,23 +151,17 @@ async def return_batch(
     await service.store.give_back(job_id, owner, batch_id, one_line(error))
 
 
-@lru_cache(maxsize=32)
-def _names_and_context(stored: bytes) -> tuple[list[str], Any]:
-    request = JobRequest.restore(stored)
-    return [parameter.name for parameter in request.parameters or []], request.context
-
-
 def _digest(values: Values) -> str:
     alive = values.take(values.log_density > -float("inf"))
-    parts = values.log_density, alive.derived, alive.latent_mean, alive.latent_sd
+    parts = [values.log_density, alive.derived, alive.latent_mean, alive.latent_sd]
+    parts += alive.predictions, alive.gradient
     return hashlib.sha256(b"".join(part.tobytes() for part in parts)).hexdigest()[:16]
 
 
-def _next_size(loan: Loan, values: Values, max_bytes: int) -> int:
+def _next_size(loan: Loan, values: Values) -> int:
     """Only finite answers count as work: a model often returns -Inf without computing."""
     worked = max(1, int((values.log_density > -float("inf")).sum()))
     in_time = worked * _TARGET_SECONDS / max(loan.seconds, 1e-3)
     if loan.seconds < _TARGET_SECONDS / 10:  # a small batch measures the network, not the points
         in_time = max(in_time, loan.batch_size)
-    fits = max_bytes / (_BYTES_PER_NUMBER * entries.width(0, values))
-    return max(1, int(min(in_time, fits, max(loan.batch_size, _GROWTH * loan.rows), MOST_POINTS)))
+    return max(1, int(min(in_time, max(loan.batch_size, _GROWTH * loan.rows), MOST_POINTS)))

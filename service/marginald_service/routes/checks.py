@@ -2,6 +2,7 @@
 
 import re
 import secrets
+from collections import deque
 from dataclasses import dataclass, replace
 from typing import Annotated, Self
 
@@ -16,12 +17,11 @@ from marginald_service.security import Owner
 from marginald_worker.contract.outcome import Outcome
 from marginald_worker.contract.quantity_names import ReplyError
 from marginald_worker.contract.reply import parse_reply
-from marginald_worker.contract.request import JobRequest
 from marginald_worker.contract.wire import Batch, batch_body
 from marginald_worker.errors import JobError
-from marginald_worker.inference.problem import Array
-from marginald_worker.running.sameness.comparison import check_unchanged
-from marginald_worker.running.sameness.reference import Reference
+from marginald_worker.inference.problem import Array, Values
+from marginald_worker.sameness.comparison import check_unchanged
+from marginald_worker.sameness.reference import MOST_NUMBERS, Reference
 from marginald_worker.store import entries
 
 router = APIRouter(prefix="/v1/jobs/{id}/check", tags=["pull mode"], responses=ALWAYS)
@@ -127,21 +127,17 @@ async def _next_batch(
 ) -> Response | None:
     """Replay the check with the replies so far. None if it passes, or has nothing to ask."""
     request = await service.store.request(job_id, owner)
-    stored, like = await service.store.evaluations(job_id, owner, 0)
-    while len(stored) < step.length:
-        page, like = await service.store.evaluations(job_id, owner, len(stored))
-        if not page:
-            raise _no_such_batch()
-        stored += page
+    signature = request.signature()
+    stored, like = await _newest_entries(service, job_id, owner, step.length)
     unread = iter(replies)
 
     def ask(points: Array) -> Outcome:
         if (reply := next(unread, None)) is None:
             raise _UnansweredError(points)
-        return parse_reply(reply, len(points), service.settings)
+        return parse_reply(reply, len(points), service.settings, signature)
 
     def replay() -> bool:
-        points, values = entries.unpack(stored[: step.length], len(request.parameters or []), like)
+        points, values, _ = entries.unpack(stored, signature, like)
         if reference := Reference.of(request, points, values):
             check_unchanged(reference, ask, _POINTS_IF_KNOWN if step.is_known else None)
         return reference is not None
@@ -150,14 +146,27 @@ async def _next_batch(
         if not await run_in_threadpool(replay) and replies:
             raise _no_such_batch()
     except _UnansweredError as needed:
-        return _batch(job_id, request, replace(step, number=len(replies)), needed.points)
+        batch_id = replace(step, number=len(replies)).batch_id
+        body = batch_body(job_id, batch_id, signature, needed.points)
+        return Response(body, media_type="application/json")
     return None
 
 
-def _batch(job_id: str, request: JobRequest, step: _Step, points: Array) -> Response:
-    names = [parameter.name for parameter in request.parameters or []]
-    body = batch_body(job_id, step.batch_id, names, points, request.context)
-    return Response(body, media_type="application/json")
+async def _newest_entries(
+    service: Context, job_id: str, owner: str, length: int
+) -> tuple[list[bytes], Values | None]:
+    """Of the journal's first `length` entries, as many as a check uses; and the job's columns."""
+    kept: deque[bytes] = deque()
+    n_read, n_bytes, like = 0, 0, None
+    while n_read < length:
+        page, like = await service.store.evaluations(job_id, owner, n_read)
+        if not (page := page[: length - n_read]):
+            raise _no_such_batch()
+        kept += page
+        n_read, n_bytes = n_read + len(page), n_bytes + sum(map(len, page))
+        while n_bytes - len(kept[0]) > MOST_NUMBERS * entries.FLOAT.itemsize:
+            n_bytes -= len(kept.popleft())
+    return list(kept), like
 
 
 def _no_such_batch() -> ProblemError:

@@ -22,7 +22,7 @@ from marginald_service.context import (
     problems,
 )
 from marginald_service.refusals import ProblemError
-from marginald_service.search_reuse import search_to_reuse
+from marginald_service.search_reuse import is_another_posterior, search_to_reuse
 from marginald_service.security import Owner
 from marginald_worker.contract.fields import RequestModel
 from marginald_worker.contract.job import Job
@@ -124,8 +124,10 @@ async def refine_job(
     searched = await run_in_threadpool(
         search_to_reuse, before, bool(old.converged), reused, request
     )
-    new_parameters = request.parameters != before.parameters
-    submission = Submission(request, old.model, job_id, digests, new_parameters, searched)
+    is_other = is_another_posterior(before, request)
+    # What failed the old job may be part of its method's state.
+    goes_on = request.method == before.method and old.status != "failed"
+    submission = Submission(request, old.model, job_id, digests, is_other, searched, goes_on)
     return await _submit(submission, http, service, owner, wait)
 
 

@@ -22,6 +22,8 @@ from marginald_service.context import (
 from marginald_service.refusals import ProblemError
 from marginald_service.security import Owner
 from marginald_worker.contract.result import HDI_LEVEL, Documented, Interval, Result, Summary
+from marginald_worker.contract.series import Series
+from marginald_worker.contract.series_result import SeriesResult
 from marginald_worker.contract.tolerant import quoted, suggestion
 from marginald_worker.inference.estimate import Table
 from marginald_worker.inference.results.summaries import (
@@ -72,9 +74,9 @@ class MarginalValues(Documented):
 async def get_result(job_id: JobId, service: Service, owner: Owner) -> Response:
     summary = await service.summary(job_id, owner)
     tables = await service.store.tables(job_id, owner, [each.name for each in summary.everything])
-    return Response(
-        await run_in_threadpool(_result, summary, tables), media_type="application/json"
-    )
+    predictions = await service.predictions(job_id, owner) if summary.draws.with_predictions else {}
+    body = await run_in_threadpool(_result, summary, tables, predictions)
+    return Response(body, media_type="application/json")
 
 
 @router.get(
@@ -85,7 +87,9 @@ async def get_result(job_id: JobId, service: Service, owner: Owner) -> Response:
 async def get_interim(job_id: JobId, service: Service, owner: Owner) -> Response:
     """The best answer so far of a running, cancelled or failed job. It is never `converged`."""
     if found := await service.store.interim(job_id, owner):
-        return Response(await run_in_threadpool(_result, *found), media_type="application/json")
+        predictions = await service.predictions(job_id, owner, interim=True)
+        body = await run_in_threadpool(_result, *found, predictions)
+        return Response(body, media_type="application/json")
     job = await service.store.job(job_id, owner)
     why = "The job has no answer yet. Ask again later."
     if job.status == "succeeded":
@@ -93,6 +97,17 @@ async def get_interim(job_id: JobId, service: Service, owner: Owner) -> Response
     elif job.ended:
         why = "The job ended before it had any answer. Refine it to go on from its evaluations."
     raise ProblemError(409, "no_interim", why)
+
+
+@router.get("/observations", response_model=dict[str, Series], responses=NO_JOB)
+async def get_observations(job_id: JobId, service: Service, owner: Owner) -> Response:
+    """The job's series as a request writes them, whatever its status; empty if it has none."""
+    observations = (await service.store.request(job_id, owner)).observations or {}
+    shown = {
+        name: series.model_dump(exclude_none=True, exclude={"former_x"})
+        for name, series in observations.items()
+    }
+    return Response(to_json(shown), media_type="application/json")
 
 
 @router.get("/marginals/{name:text}", response_model=MarginalValues, responses=NO_RESULT)
@@ -145,7 +160,9 @@ async def get_marginal(
     )
 
 
-def _result(summary: Summary, tables: Sequence[Table]) -> bytes:
+def _result(
+    summary: Summary, tables: Sequence[Table], predictions: dict[str, SeriesResult]
+) -> bytes:
     """One marginal at a time, since 10,000 tables as Python floats would fill memory."""
     kinds, remaining = ("marginals", "derived", "latents"), iter(tables)
     pieces = [summary.model_dump_json(exclude=set(kinds)).encode().removesuffix(b"}")]
@@ -155,7 +172,7 @@ def _result(summary: Summary, tables: Sequence[Table]) -> bytes:
             for each in getattr(summary, kind)
         ]
         pieces.append(b'"%s":[%s]' % (kind.encode(), b",".join(texts)))
-    return b",".join(pieces) + b"}"
+    return b",".join([*pieces, b'"predictions":%s}' % to_json(predictions)])
 
 
 def _columns(table: Table) -> dict[str, Any]:

@@ -49,7 +49,7 @@ def sent(callback):
 @pytest.mark.parametrize(
     ("fault", "words", "most_sent"),
     [
-        (reports, "solver gave up", 1),
+        (reports, "solver gave up", 3),
         (status_500, "solver gave up", 4),
         (lambda _: None, "hung up", 4),
         (lambda _: Reply(b"bad gateway", 502), "502", 4),
@@ -66,8 +66,9 @@ def test_a_failed_point_is_found_and_not_sent_again(bench, fault, words, most_se
     (warning,) = job["summary"]["warnings"]
     assert (warning["code"], job["converged"]) == ("model_errors", True)
     assert all(each in warning["message"] for each in ("1 point,", "x = 50", words))
-    assert (job["model_errors"]["count"], job["model_errors"]["point"]) == (1, {"x": BAD})
-    assert job["summary"]["evaluations"] == job["progress"]["evaluations"] == 66
+    retried = job["summary"]["retried_evaluations"]
+    assert (job["model_errors"]["count"], job["model_errors"]["point"]) == (1 + retried, {"x": BAD})
+    assert job["summary"]["evaluations"] == job["progress"]["evaluations"] - retried == 66
 
 
 def test_a_point_that_hangs_is_zero_density(bench):

@@ -11,6 +11,12 @@ class Limits(BaseModel):
     max_latents: int = Field(
         default=10_000, ge=0, description="Most latents and derived quantities in a job."
     )
+    max_inputs: int = Field(
+        default=50, ge=1, description="Most free parameters that a calibration's simulator is sent."
+    )
+    max_predictions: int = Field(
+        default=100_000, ge=1, description="Most values in a job's `observations`."
+    )
     max_earlier_evaluations: int = Field(
         default=100_000, ge=0, description="Most rows in a request's `earlier_evaluations`."
     )
@@ -18,7 +24,7 @@ class Limits(BaseModel):
         default=64, ge=1, description="Most requests that one job has open to its callback."
     )
     max_body_bytes: int = Field(
-        default=16 * MIB, ge=1024, description="Largest request body, once decompressed."
+        default=32 * MIB, ge=1024, description="Largest request body, once decompressed."
     )
     max_reply_bytes: int = Field(
         default=64 * MIB, ge=1024, description="Largest callback reply, once decompressed."

@@ -6,10 +6,11 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from marginald_worker.errors import FailureCode
-from marginald_worker.inference.problem import Indices, Mask, Values
+from marginald_worker.errors import FailureCode, JobError
+from marginald_worker.inference.problem import Array, Indices, Mask, Values
 
 LONGEST_MESSAGE = 500
+MEND = "Mend the model and refine this job"
 
 
 class PointError(NamedTuple):
@@ -23,12 +24,20 @@ class PointError(NamedTuple):
         """From a model's own words."""
         return cls("model_error", one_line(text))
 
+    @property
+    def sentence(self) -> str:
+        return self.message if self.message.endswith((".", "?", "!")) else f"{self.message}."
+
 
 @dataclass(frozen=True)
 class Outcome(Values):
-    """`errors` is keyed by row, and the log density in those rows is NaN."""
+    """`errors` is keyed by row, and the log density in those rows is NaN.
+
+    `unused` names the blocks that the model gave although the job did not ask for them.
+    """
 
     errors: Mapping[int, PointError] = field(default_factory=dict)
+    unused: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, values: Values, errors: Mapping[int, PointError] | None = None) -> Self:
@@ -46,7 +55,8 @@ class Outcome(Values):
         for part in parts:
             errors.update({first + row: error for row, error in part.errors.items()})
             first += len(part)
-        return cls.of(Values.join(parts), errors)
+        unused = {name for part in parts for name in part.unused}
+        return replace(cls.of(Values.join(parts), errors), unused=tuple(sorted(unused)))
 
     @property
     def answered(self) -> Mask:
@@ -61,7 +71,17 @@ class Outcome(Values):
             old = np.arange(len(self))[rows]
             failed = np.flatnonzero(~self.answered[old]).tolist()
             errors = {new: self.errors[int(old[new])] for new in failed}
-        return Outcome.of(super().take(rows), errors)
+        return replace(Outcome.of(super().take(rows), errors), unused=self.unused)
+
+
+def failure_at(
+    names: Sequence[str], point: Array, error: PointError, where: str, advice: str = f"{MEND}."
+) -> JobError:
+    """The error that fails a job. It gives every digit, so that the fault can be reproduced."""
+    place = dict(zip(names, point.tolist(), strict=True))
+    shown = ", ".join(f"{name} = {value!r}" for name, value in place.items())
+    detail = f"The model failed{where}: {error.sentence} The point was {shown}. {advice}"
+    return JobError(error.code, detail, place)
 
 
 def one_line(text: str) -> str:

@@ -1,9 +1,10 @@
 """The parameters of a posterior, as a request declares them."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Annotated, Any, Self
 
+import numpy as np
 from pydantic import (
     AfterValidator,
     BeforeValidator,
@@ -36,6 +37,7 @@ from marginald_worker.contract.tolerant import (
 )
 from marginald_worker.inference.posterior.bounded_prior import BoundedPrior
 from marginald_worker.inference.posterior.priors import check_prior, support
+from marginald_worker.inference.problem import Array, Mask
 
 LONGEST_NAME = 200
 # People write 1e308 or the largest double for "no bound", and a width that large overflows.
@@ -60,6 +62,9 @@ class Parameter(RequestModel):
     )
     periodic: Annotated[bool, Unboxed] = stored_unless(
         False, "The two bounds are one point, as for an angle."
+    )
+    sent: Annotated[bool, Unboxed] = stored_unless(
+        False, "The simulator is sent it, although a setting of the observations names it."
     )
 
     @property
@@ -196,11 +201,19 @@ def read_parameters(value: Any) -> list[Parameter]:
     return TypeAdapter(Parameters).validate_python(value)
 
 
-def with_overrides(own: Sequence[Parameter], overrides: Sequence[Parameter]) -> list[Parameter]:
-    """A registered model's parameters, with a request's narrower bounds, guesses and priors."""
-    merged = {parameter.name: parameter for parameter in own}
+def with_overrides(
+    own: Sequence[Parameter], overrides: Sequence[Parameter], named: Collection[str] = ()
+) -> list[Parameter]:
+    """A registered model's parameters, with a request's narrower bounds, guesses and priors.
+
+    The request may add those that its settings have `named`. The model is sent all of its own.
+    """
+    merged = {p.name: p.model_copy(update={"sent": p.name in named}) for p in own}
     for index, override in enumerate(overrides):
         field = f"parameters[{index}]"
+        if override.name not in merged and override.name in named:
+            merged[override.name] = override.model_copy(update={"sent": False})
+            continue
         if override.name not in merged:
             advice = suggestion(override.name, merged)
             raise RequestError(
@@ -223,16 +236,28 @@ def _narrowed(own: Parameter, override: Parameter, field: str) -> Parameter:
             f"The model defines {quoted(own.name)} from {least} to {most}. "
             "Keep its bounds and its initial value inside that range.",
         )
-    narrowed = {"lower": lower, "upper": upper, "prior": override.prior or own.prior}
+    narrowed = {
+        "lower": lower,
+        "upper": upper,
+        "prior": override.prior or own.prior,
+        "sent": own.sent,
+    }
     narrowed["periodic"] = override.periodic or (own.periodic and (lower, upper) == own.bounds)
     return _with_guess(Parameter.model_validate(dict(override) | narrowed), own.initial, field)
 
 
-def with_replacements(old: Sequence[Parameter], new: Sequence[Parameter]) -> list[Parameter]:
-    """A job's parameters, with those that `refine` names put in their place."""
+def with_replacements(
+    old: Sequence[Parameter], new: Sequence[Parameter], named: Collection[str] = ()
+) -> list[Parameter]:
+    """A job's parameters, with those that `refine` names put in their place.
+
+    It may add those that the settings have `named`.
+    """
     merged = {parameter.name: parameter for parameter in old}
     for index, parameter in enumerate(new):
         field = f"parameters[{index}]"
+        if parameter.name in named:
+            merged.setdefault(parameter.name, parameter)
         if parameter.name not in merged:
             advice = suggestion(parameter.name, merged)
             raise RequestError(
@@ -240,6 +265,13 @@ def with_replacements(old: Sequence[Parameter], new: Sequence[Parameter]) -> lis
             )
         merged[parameter.name] = _with_guess(parameter, merged[parameter.name].initial, field)
     return list(merged.values())
+
+
+def within(points: Array, parameters: Sequence[Parameter]) -> Mask:
+    """The rows that lie strictly between the bounds, and on the fixed values."""
+    lower, upper = np.array([parameter.bounds for parameter in parameters]).T
+    inside = np.where(lower == upper, points == lower, (lower < points) & (points < upper))
+    return np.asarray(inside.all(axis=1))
 
 
 def _with_guess(parameter: Parameter, guess: float | None, field: str) -> Parameter:

@@ -33,6 +33,8 @@ def _read_prior(kinds: tuple[Any, ...], value: Any) -> Any:
     with naming("family"):
         family = families[read_choice(given.pop("family", None), families)]
     fields = {field.name: field for field in dataclasses.fields(family)}
+    if "scale" in given and "rate" in fields:
+        raise RequestError("scale", f"The {family.family} prior takes `rate`, which is 1 / scale.")
     refuse_unknown(given, fields)
     for name, field in fields.items():
         if name in given:

@@ -2,6 +2,8 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -19,36 +21,37 @@ class ReplyError(JobError):
         super().__init__("callback_reply", detail)
 
 
-def _conform(values: Values, parameter_names: Sequence[str], like: Values | None) -> Values:
-    """Check a batch's answers, and put their columns in the order of `like`, an earlier batch."""
-    alive = np.isfinite(values.log_density)
-    if (negative := (values.latent_sd[alive] < 0).any(axis=0)).any():
-        name = quoted(values.latent_names[int(np.argmax(negative))])
-        raise ReplyError(f"The latent {name} has a negative sd. Give its standard deviation.")
-    if like is None:
-        _check_names([*parameter_names, *values.derived_names, *values.latent_names])
-        return values
-    if (values.derived_names, values.latent_names) == (like.derived_names, like.latent_names):
-        return values
-    may_lack = not alive.any()  # where the density is zero there may be nothing to report
-    return Values(
-        values.log_density,
-        _reordered(values.derived, values.derived_names, like.derived_names, may_lack),
-        _reordered(values.latent_mean, values.latent_names, like.latent_names, may_lack),
-        _reordered(values.latent_sd, values.latent_names, like.latent_names, may_lack),
-        like.derived_names,
-        like.latent_names,
-    )
-
-
 def settle(
     outcome: Outcome, parameter_names: Sequence[str], like: Values | None
 ) -> tuple[Outcome, Values | None]:
     """A batch as it is stored, and the job's columns: those of the first batch with any density."""
-    values = _conform(outcome, parameter_names, like)
-    if like is None and not np.isfinite(values.log_density).any():
-        return Outcome.of(Values.plain(values.log_density), outcome.errors), None
-    return Outcome.of(values, outcome.errors), values.take(slice(0)) if like is None else like
+    alive = np.isfinite(outcome.log_density)
+    if (negative := (outcome.latent_sd[alive] < 0).any(axis=0)).any():
+        name = quoted(outcome.latent_names[int(np.argmax(negative))])
+        raise ReplyError(f"The latent {name} has a negative sd. Give its standard deviation.")
+    if like is not None:
+        return _conformed(outcome, like, may_lack=not alive.any()), like
+    _check_names([*parameter_names, *outcome.derived_names, *outcome.latent_names])
+    if alive.any():
+        return outcome, outcome.take(np.empty(0, dtype=np.intp))
+    nothing = np.empty((len(outcome), 0))
+    blocks: dict[str, Any] = dict.fromkeys(("derived", "latent_mean", "latent_sd"), nothing)
+    return replace(outcome, derived_names=(), latent_names=(), **blocks), None
+
+
+def _conformed(outcome: Outcome, like: Values, may_lack: bool) -> Outcome:
+    """With its columns in the order of `like`. Where the density is zero it `may_lack` some."""
+    derived, latents = outcome.derived_names, outcome.latent_names
+    if (derived, latents) == (like.derived_names, like.latent_names):
+        return outcome
+    return replace(
+        outcome,
+        derived=_reordered(outcome.derived, derived, like.derived_names, may_lack),
+        latent_mean=_reordered(outcome.latent_mean, latents, like.latent_names, may_lack),
+        latent_sd=_reordered(outcome.latent_sd, latents, like.latent_names, may_lack),
+        derived_names=like.derived_names,
+        latent_names=like.latent_names,
+    )
 
 
 def _check_names(names: Sequence[str]) -> None:
@@ -64,8 +67,13 @@ def _check_names(names: Sequence[str]) -> None:
 
 def _reordered(table: Array, names: Sequence[str], wanted: Sequence[str], may_lack: bool) -> Array:
     place = {name: index for index, name in enumerate(wanted)}
-    odd = set(names) - place.keys() if may_lack else set(names) ^ place.keys()
-    if odd:
+    # A vector that is null at every point of a batch looks like a scalar.
+    blank = {n for n, is_null in zip(names, np.isnan(table).all(axis=0), strict=True) if is_null}
+    blank = {name for name in blank if name not in place and f"{name}[1]" in place}
+    kept = [column for column, name in enumerate(names) if name not in blank]
+    table, names = table[:, kept], [names[column] for column in kept]
+    lacking = {name for name in place.keys() - names if name.rpartition("[")[0] not in blank}
+    if odd := (set(names) - place.keys()) | (set() if may_lack else lacking):
         name = min(odd)
         how = "is missing from this reply" if name in place else "was not in earlier replies"
         raise ReplyError(

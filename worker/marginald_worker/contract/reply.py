@@ -1,12 +1,20 @@
 """Read the answer to a batch, in any of the ways that real servers write it."""
 
 import difflib
-import math
 from typing import Any
 
 import numpy as np
 from pydantic_core import from_json
 
+from marginald_worker.contract.columns import (
+    MOST_GAPS,
+    read_column,
+    read_named,
+    read_predictions,
+    read_rows,
+    rows_of,
+    too_many_names,
+)
 from marginald_worker.contract.decoding import (
     BYTES_PER_VALUE,
     as_utf8,
@@ -16,50 +24,47 @@ from marginald_worker.contract.decoding import (
 from marginald_worker.contract.limits import Limits
 from marginald_worker.contract.outcome import Outcome, PointError
 from marginald_worker.contract.quantity_names import ReplyError
-from marginald_worker.contract.tolerant import (
-    as_list,
-    is_absent,
-    is_empty,
-    quoted,
-    read_number,
-    unbox,
-)
-from marginald_worker.inference.problem import Array
+from marginald_worker.contract.signature import PLAIN, Signature, indexed
+from marginald_worker.contract.tolerant import as_list, is_absent, is_empty, quoted, unbox
+from marginald_worker.inference.problem import Array, Mask
 
-__all__ = ["ReplyError", "parse_reply", "read_column", "read_json"]
+__all__ = ["ReplyError", "parse_reply", "read_json"]
 
 _SHAPE = 'Answer like {"log_density": [-12.3, "-Inf"]}, with one value for each point.'
 _EXTRAS = ("derived", "latents")
-_PLAIN = {float, int}
 # Room for an echo of the request, ids and timings. Every field is compared with the known ones.
 _MOST_FIELDS = 100
-_MOST_GAPS = 2**22
 
 
-def parse_reply(body: bytes, n_points: int, limits: Limits) -> Outcome:
+def parse_reply(
+    body: bytes, n_points: int, limits: Limits, signature: Signature = PLAIN
+) -> Outcome:
     """Raises `ReplyError`, whose `detail` says what is wrong and how to answer instead."""
-    reply = _fields(read_json(body, limits), n_points)
-    log_density = read_column(reply["log_density"], n_points, "log_density")
-    derived = _table(reply.get("derived"), "derived", limits.max_latents)
-    latents = _table(reply.get("latents"), "latents", limits.max_latents)
-    if len(derived) + len(latents) > limits.max_latents:
-        raise _too_many(limits.max_latents)
-    if n_points * (len(derived) + 2 * len(latents)) > len(body) + _MOST_GAPS:
-        raise ReplyError("Each derived quantity and latent needs one value for each point.")
-    columns = np.empty((len(derived), n_points))
-    for row, (name, column) in zip(columns, derived.items(), strict=True):
-        row[:] = read_column(column, n_points, f"derived {quoted(name)}", indicators=True)
-    means, sds = np.empty((2, len(latents), n_points))
-    for mean, sd, (name, latent) in zip(means, sds, latents.items(), strict=True):
-        what = f"latent {quoted(name)}"
-        normal = _table(latent, what, _MOST_FIELDS)
-        if not {"mean", "sd"} <= normal.keys():
-            raise ReplyError(f'The {what} needs both lists: {{"mean": [...], "sd": [...]}}.')
-        mean[:] = read_column(normal["mean"], n_points, f"the mean of {what}")
-        sd[:] = read_column(normal["sd"], n_points, f"the sd of {what}")
+    reply = _fields(read_json(body, limits), n_points, signature)
+    log_density, predictions = _density_and_predictions(reply, n_points, signature)
     errors = _errors(reply.get("error"), log_density)
     log_density[list(errors)] = np.nan
-    return Outcome(log_density, columns.T, means.T, sds.T, tuple(derived), tuple(latents), errors)
+    alive = np.isfinite(log_density)
+    derived = read_named(reply.get("derived"), "derived", limits.max_latents)
+    latents = read_named(reply.get("latents"), "latents", limits.max_latents)
+    widths = {name: _width(column, n_points) for name, column in derived.items()}
+    if sum(widths.values()) + len(latents) > limits.max_latents:
+        raise too_many_names(limits.max_latents)
+    if n_points * (sum(widths.values()) + 2 * len(latents)) > len(body) + MOST_GAPS:
+        raise ReplyError("Each derived quantity and latent needs one value for each point.")
+    columns, names = _derived(derived, widths, alive)
+    wanted = {"gradient": signature.has_gradient, "predictions": bool(signature.series)}
+    return Outcome(
+        log_density,
+        columns,
+        *_latents(latents, n_points),
+        names,
+        tuple(latents),
+        errors,
+        tuple(key for key in wanted if not wanted[key] and not is_absent(reply.get(key))),
+        predictions=predictions,
+        gradient=_gradient(reply, alive, signature),
+    )
 
 
 def read_json(body: bytes, limits: Limits) -> Any:
@@ -83,29 +88,76 @@ def read_json(body: bytes, limits: Limits) -> Any:
     return value
 
 
-def read_column(value: Any, n_points: int, what: str, *, indicators: bool = False) -> Array:
-    """One number for each point, as (n,). With `indicators`, true and false are 1 and 0."""
-    cells = as_list(unbox(value))  # a lone value, or a matrix of one row
-    if len(cells) != n_points:
+def _density_and_predictions(
+    reply: dict[str, Any], n_points: int, signature: Signature
+) -> tuple[Array, Array]:
+    """Beside predictions the log density is 0 if absent, and NaN where nothing is predicted."""
+    given = reply.get("log_density")
+    if not signature.series:
+        given = given if "log_density" in reply else [None] * n_points
+        return read_column(given, n_points, "log_density"), np.empty((n_points, 0))
+    log_density = np.zeros(n_points)
+    if "log_density" in reply and given not in ({}, []):
+        log_density = read_column(given, n_points, "log_density")
+    has_text = np.array([_error(cell) is not None for cell in as_list(unbox(reply.get("error")))])
+    needed = np.isfinite(log_density) & ~(has_text if len(has_text) == n_points else has_text.all())
+    if needed.any() and "predictions" not in reply:
+        name, grid = next(iter(signature.series.items()))
         raise ReplyError(
-            f"{what[0].upper()}{what[1:]} has {len(cells):,} values for {n_points:,} points. "
-            "Give one for each row of `points`, in their order, even where the density is zero."
+            'The job has `observations`, so answer like {"predictions": {"NAME": [[...], ...]}}, '
+            f"with a row for each point. The series {quoted(name)} needs rows of {grid.length:,}."
         )
-    if set(map(type, cells)) <= _PLAIN:
-        try:
-            return np.array(cells, dtype=float)
-        except OverflowError:
-            pass
-    try:
-        return np.array([c if type(c) is float else _read_cell(c, indicators) for c in cells])
-    except ValueError as error:
-        raise ReplyError(f"In {what}: {error}") from None
+    predictions = read_predictions(reply.get("predictions"), needed, signature)
+    log_density[np.isfinite(log_density) & np.isnan(predictions).all(axis=1)] = np.nan
+    return log_density, predictions
 
 
-def _read_cell(cell: Any, indicators: bool) -> float:
-    if indicators and isinstance(unbox(cell), bool):
-        return float(unbox(cell))
-    return math.nan if is_absent(cell) else read_number(cell)
+def _gradient(reply: dict[str, Any], alive: Mask, signature: Signature) -> Array:
+    if not signature.has_gradient:
+        return np.empty((len(alive), 0))
+    if alive.any() and isinstance(reply.get("gradient", True), bool):
+        raise ReplyError(
+            'The job has "gradient": true, and the reply has no gradient. Add a row for each '
+            'point, as in {"gradient": [[0.3, -1.2]]}, or refine the job with "gradient": false.'
+        )
+    each = "of `names`, fixed parameters included"
+    return read_rows(reply.get("gradient"), alive, signature.n_slopes, "the gradient", each)
+
+
+def _width(column: Any, n_points: int) -> int:
+    """The elements of a derived quantity: 1, unless it is a vector."""
+    if isinstance(column, list) and len(column) == n_points and list not in set(map(type, column)):
+        return 1
+    return max([1, *map(len, rows_of(column, n_points))])
+
+
+def _derived(
+    derived: dict[str, Any], widths: dict[str, int], alive: Mask
+) -> tuple[Array, tuple[str, ...]]:
+    """A column for each scalar and each element of a vector, and their names."""
+    blocks, names = [np.empty((len(alive), 0))], []
+    for name, column in derived.items():
+        what = f"derived {quoted(name)}"
+        if widths[name] == 1:
+            blocks.append(read_column(column, len(alive), what, indicators=True)[:, None])
+            names.append(name)
+        else:
+            blocks.append(read_rows(column, alive, widths[name], what, "element", indicators=True))
+            names += indexed(name, widths[name])
+    return np.hstack(blocks), tuple(names)
+
+
+def _latents(latents: dict[str, Any], n_points: int) -> tuple[Array, Array]:
+    """Their means and sds, each (n, m)."""
+    means, sds = np.empty((2, len(latents), n_points))
+    for mean, sd, (name, latent) in zip(means, sds, latents.items(), strict=True):
+        what = f"latent {quoted(name)}"
+        normal = read_named(latent, what, _MOST_FIELDS)
+        if not {"mean", "sd"} <= normal.keys():
+            raise ReplyError(f'The {what} needs both lists: {{"mean": [...], "sd": [...]}}.')
+        mean[:] = read_column(normal["mean"], n_points, f"the mean of {what}")
+        sd[:] = read_column(normal["sd"], n_points, f"the sd of {what}")
+    return means.T, sds.T
 
 
 def _errors(column: Any, log_density: Array) -> dict[int, PointError]:
@@ -128,8 +180,9 @@ def _error(cell: Any) -> PointError | None:
     return PointError.raised(text) if isinstance(text, str) and not is_absent(text) else None
 
 
-def _fields(reply: Any, n_points: int) -> dict[str, Any]:
-    """The reply as an object with `log_density`, whether it came as that, records or a vector."""
+def _fields(reply: Any, n_points: int, signature: Signature) -> dict[str, Any]:
+    """The reply as an object, whether it came as that, as records or as a bare list."""
+    main = "predictions" if signature.series else "log_density"
     lone = unbox(reply)
     # A list of one record looks like a boxed object, which may well be a server's error page.
     one_failure = n_points == 1 and isinstance(reply, list) and _is_failure(lone)
@@ -137,42 +190,32 @@ def _fields(reply: Any, n_points: int) -> dict[str, Any]:
     if one_failure or not isinstance(reply, dict):
         rows = [unbox(row) for row in as_list(reply)]
         if len(rows) != n_points or not any(isinstance(row, dict) and row for row in rows):
-            return {"log_density": rows}
+            return {main: rows}
         # A function of one point often returns a bare -Inf early, and an object otherwise.
         records = [row if isinstance(row, dict) else {"log_density": row} for row in rows]
-        records = [row | {"log_density": None} if _is_failure(row) else row for row in records]
-        reply = _table(records, "reply", _MOST_FIELDS)
-    if len(reply) > _MOST_FIELDS or "log_density" not in reply:
-        raise ReplyError(f"The reply is not an object with the field log_density. {_SHAPE}")
+        absent = 0.0 if signature.series else None
+        if signature.series or any(map(_is_failure, records)):
+            records = [{"log_density": absent} | record for record in records]
+        reply = read_named(records, "reply", _MOST_FIELDS)
+    errors = reply.get("error")
+    all_failed = isinstance(errors, list) and len(errors) == n_points and all(map(_error, errors))
+    has_answers = not reply.keys().isdisjoint({"log_density", main}) or all_failed
+    if not has_answers and not is_empty(reply.get("predictions")):
+        raise ReplyError(
+            "The reply has `predictions` and no `log_density`, but the job has no `observations` "
+            "to compare them with. Add those to the request."
+        )
+    if len(reply) > _MOST_FIELDS or not has_answers:
+        shape = 'Answer like {"predictions": {"NAME": [[...], ...]}}, with a row for each point.'
+        advice = shape if signature.series else _SHAPE
+        raise ReplyError(f"The reply is not an object with the field {main}. {advice}")
     for name in reply.keys() - {"log_density", *_EXTRAS}:
         # Other fields do no harm, but a misspelt one would lose its values without a word.
-        if meant := difflib.get_close_matches(name[:20].lower(), _EXTRAS, n=1, cutoff=0.8):
+        known = ("log_density", *_EXTRAS) if signature.series else _EXTRAS
+        if meant := difflib.get_close_matches(name[:20].lower(), known, n=1, cutoff=0.8):
             raise ReplyError(f"The reply has a field {quoted(name)}. Did you mean {meant[0]!r}?")
     return dict(reply)
 
 
 def _is_failure(record: Any) -> bool:
     return isinstance(record, dict) and record.keys() == {"error"}
-
-
-def _table(value: Any, what: str, most_names: int) -> dict[str, Any]:
-    """Named columns, from columns or from records, which is how R writes a data frame."""
-    value = unbox(value)
-    if isinstance(value, dict):
-        return {name: column for name, column in value.items() if name != "_row"}
-    records: list[Any] = [{} if is_empty(record) else unbox(record) for record in as_list(value)]
-    if not all(isinstance(record, dict) for record in records):
-        raise ReplyError(f'Expected names in the {what} values, as in {{"name": [...]}}.')
-    names = dict.fromkeys(name for record in records for name in record if name != "_row")
-    if len(names) > most_names:
-        raise _too_many(most_names)
-    # Records that each have a name of their own would otherwise fill a huge, empty table.
-    if len(names) * len(records) > _MOST_GAPS + sum(map(len, records)):
-        raise ReplyError(f"Most of the {what} values are missing. Give every name at every point.")
-    return {name: [record.get(name) for record in records] for name in names}
-
-
-def _too_many(limit: int) -> ReplyError:
-    return ReplyError(
-        f"The reply has more names than the limit of {limit:,} (--max-latents). Report fewer."
-    )

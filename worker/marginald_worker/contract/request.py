@@ -24,19 +24,29 @@ from marginald_worker.contract.fields import (
 )
 from marginald_worker.contract.limits import Limits
 from marginald_worker.contract.method_fields import AdaptiveMethod, BoxMethod, Method
+from marginald_worker.contract.observations import (
+    AllSeries,
+    Observations,
+    check_against,
+    inputs_of,
+    named_in,
+    replacing,
+)
 from marginald_worker.contract.parameters import (
     Parameter,
     Parameters,
     with_overrides,
     with_replacements,
 )
-from marginald_worker.contract.tolerant import is_empty
+from marginald_worker.contract.signature import Signature
+from marginald_worker.contract.tolerant import is_empty, quoted
 from marginald_worker.inference.box.box_options import BoxOptions, check_options
 
 ADAPTIVE_EVALUATIONS = 200_000
 # A drawn seed fits R's integers, so that it prints and reads back exactly.
 _DRAWN_SEEDS = 2**31
 _YEAR = 365 * 86_400
+MOST_WORKERS = 8192
 
 _EXAMPLE_PARAMETERS: Any = [{"name": "mu"}, {"name": "sigma", "lower": 0, "initial": 1}]
 _EXAMPLE_CALLBACK = "http://127.0.0.1:8100/log-density"
@@ -62,6 +72,8 @@ Seconds = Annotated[
     Annotated[float, Field(gt=0, le=_YEAR), Finite] | None,
     Field(description="A budget of running time."),
 ]
+Workers = Annotated[int, Field(ge=1, le=MOST_WORKERS), Whole]
+Retries = Annotated[int, Field(ge=0, le=10), Whole]
 ErrorRule = Literal["auto", "fail", "zero"]
 OnError = Annotated[ErrorRule, one_of(get_args(ErrorRule))]
 Label = Annotated[Text | None, Field(max_length=1000, description="Free text, for your own use.")]
@@ -100,6 +112,22 @@ class JobRequest(RequestModel):
         description="In the order of each point's coordinates. A registered model brings its own, "
         "and those named here narrow their bounds, fix them or set their first guess.",
     )
+    observations: Observations | None = Field(
+        default=None,
+        repr=False,
+        description="Series of data, by name. The model then answers with predictions of them.",
+    )
+    gradient: Annotated[bool, Unboxed] | None = Field(
+        default=None,
+        description="Each answer also has the gradient of its log density. If absent, only a "
+        "registered model's own gradient is used.",
+    )
+    workers: Workers = stored_unless(
+        1, "How many points can be evaluated at once. The method spends points to save waiting."
+    )
+    retries: Retries = stored_unless(
+        2, "How often a point that fails where there may be mass is asked again."
+    )
     method: Method = Field(
         default_factory=lambda: AdaptiveMethod(name="adaptive"),
         description="A name, or an object with `name` and options. `adaptive` if absent.",
@@ -136,16 +164,22 @@ class JobRequest(RequestModel):
             raise RequestError("parameters", 'List them, like [{"name": "sigma", "lower": 0}].')
         return self
 
+    def signature(self) -> Signature:
+        return Signature.of(
+            self.parameters or [], self.observations, bool(self.gradient), self.context
+        )
+
     def admitted(self, limits: Limits, parameters: Sequence[Parameter] | None = None) -> Self:
         """The request as it will run, with parameters, budget and seed all filled in.
 
         `parameters` are a registered model's own. Raises `RequestError` if it cannot be run.
         """
         given = self.parameters or []
-        declared = given if parameters is None else with_overrides(parameters, given)
+        named = named_in(self.observations)
+        declared = given if parameters is None else with_overrides(parameters, given, named)
         declared = _admitted_problem(declared, self.callback, self.context, limits)
-        if self.earlier_evaluations is not None:
-            _check_earlier(self.earlier_evaluations, declared, self.method, limits)
+        if self.observations is not None:
+            _check_calibration(self.observations, declared, bool(self.gradient), limits)
         budget = self.max_evaluations or limits.max_evaluations
         _check_limit("max_evaluations", budget, limits.max_evaluations, "max-evaluations")
         if isinstance(self.method, BoxMethod):
@@ -154,7 +188,18 @@ class JobRequest(RequestModel):
             budget = min(budget, ADAPTIVE_EVALUATIONS)
         seed = secrets.randbelow(_DRAWN_SEEDS) if self.seed is None else self.seed
         filled = {"parameters": declared, "max_evaluations": budget, "seed": seed}
-        return self.model_copy(update=filled)
+        admitted = self.model_copy(update=filled | {"callback": self._callback_for_workers(limits)})
+        if self.earlier_evaluations is not None:
+            _check_earlier(self.earlier_evaluations, admitted, limits)
+        return admitted
+
+    def _callback_for_workers(self, limits: Limits) -> Callback | None:
+        """Where one request cannot hold a point for each worker, several are kept open."""
+        if (callback := self.callback) is None or "concurrency" in callback.model_fields_set:
+            return callback
+        most = 1 if callback.protocol == "umbridge" else callback.batch_size or self.workers
+        concurrency = min(-(-self.workers // most), limits.max_concurrency)
+        return callback.model_copy(update={"concurrency": concurrency})
 
 
 class RefineRequest(RequestModel):
@@ -176,6 +221,15 @@ class RefineRequest(RequestModel):
         default=None,
         description="Other priors or bounds. Each replaces the job's parameter of the same name.",
     )
+    observations: Observations | None = Field(
+        default=None,
+        repr=False,
+        description="They replace all the job's series. `parameters` may add those that their "
+        "settings name, and any that no setting names any more is dropped.",
+    )
+    gradient: Annotated[bool, Unboxed] | None = None
+    workers: Workers | None = None
+    retries: Retries | None = None
     on_error: OnError | None = None
     webhook: WebhookField | None = None
     label: Label = None
@@ -186,11 +240,36 @@ class RefineRequest(RequestModel):
             if old.model is not None:
                 raise RequestError("callback", "The job used a registered model. Leave this out.")
             changes["pull"] = False
-        if self.parameters is not None:
-            changes["parameters"] = with_replacements(old.parameters or [], self.parameters)
+        if self.observations is not None:
+            if old.observations is None:
+                raise RequestError(
+                    "observations",
+                    "The job stored log densities and no predictions, so its runs say nothing "
+                    "of other data. Submit a new job.",
+                )
+            changes["observations"] = replacing(old.observations, self.observations)
+        changes["parameters"] = self._parameters_after(old)
         if self.method is not None and self.method.name != old.method.name:
             changes.setdefault("max_evaluations", None)  # each method has its own default
         return old.model_copy(update=changes)
+
+    def _parameters_after(self, old: JobRequest) -> list[Parameter]:
+        """The stored runs are keyed by the model's inputs, so those stay the same."""
+        inputs, named = old.signature().names, named_in(self.observations or old.observations)
+        given = [each.name for each in self.parameters or []]
+        kept = []
+        for each in with_replacements(old.parameters or [], self.parameters or [], named):
+            if each.name in inputs:
+                kept.append(each.model_copy(update={"sent": True}) if each.name in named else each)
+            elif each.sent:
+                raise RequestError(
+                    f"parameters[{given.index(each.name)}].sent",
+                    f"The stored runs were made without {quoted(each.name)}. To send it to the "
+                    "simulator, submit a new job.",
+                )
+            elif each.name in named:
+                kept.append(each)
+        return kept
 
 
 class ModelRequest(RequestModel):
@@ -231,17 +310,26 @@ def _admitted_problem(
     return [each.admitted(f"parameters[{index}]") for index, each in enumerate(parameters)]
 
 
-def _check_earlier(
-    earlier: EarlierEvaluations,
-    parameters: Sequence[Parameter],
-    method: AdaptiveMethod | BoxMethod,
-    limits: Limits,
+def _check_calibration(
+    observations: AllSeries, parameters: Sequence[Parameter], has_gradient: bool, limits: Limits
 ) -> None:
+    if has_gradient:
+        raise RequestError(
+            "gradient", "A job with `observations` learns from predictions alone. Leave this out."
+        )
+    size = sum(len(series.values) for series in observations.values())
+    _check_limit("observations", size, limits.max_predictions, "max-predictions")
+    check_against(observations, parameters)
+    free = sum(not parameter.fixed for parameter in inputs_of(parameters, observations))
+    _check_limit("parameters", free, limits.max_inputs, "max-inputs")
+
+
+def _check_earlier(earlier: EarlierEvaluations, request: JobRequest, limits: Limits) -> None:
     field, most = "earlier_evaluations", limits.max_earlier_evaluations
-    if isinstance(method, BoxMethod):
+    if isinstance(request.method, BoxMethod):
         raise RequestError(field, "The method box places its own points. Use `adaptive`.")
     _check_limit(field, len(earlier.points), most, "max-earlier-evaluations")
-    earlier.matrix([parameter.name for parameter in parameters])
+    earlier.runs(request.signature(), [parameter.name for parameter in request.parameters or []])
 
 
 def _check_limit(field: str, amount: int, limit: int, flag: str) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict, Field
 
 from marginald_worker.contract.request import JobRequest
+from marginald_worker.contract.series_result import SeriesResult
 from marginald_worker.inference import estimate
 from marginald_worker.inference.estimate import (
     QUANTILE_LEVELS,
@@ -82,11 +83,15 @@ class Correlation(Documented):
 
 
 class ResultWarning(Documented):
-    code: AdvisoryCode | BlockingCode | Literal["suspect_data", "unfinished"]
+    code: AdvisoryCode | BlockingCode | Literal["suspect_data", "unfinished", "unused_output"]
     parameter: str | None
     message: str
     blocking: bool
     """Whether it keeps the result from being converged."""
+
+    @classmethod
+    def advisory(cls, code: Literal["suspect_data", "unused_output"], message: str) -> Self:
+        return cls(code=code, parameter=None, message=message, blocking=False)
 
 
 class DrawsInfo(Documented):
@@ -95,6 +100,8 @@ class DrawsInfo(Documented):
     """The rows of `draws.csv`."""
     effective: float
     """How many independent draws they are worth."""
+    with_predictions: int = 0
+    """How many of the first draws also have fitted values, new data and log likelihoods."""
 
 
 class Checked(Documented):
@@ -128,6 +135,8 @@ class _Findings(Documented):
     """The points that the job asked for, with any that `refine` had stored."""
     reused_evaluations: int = 0
     """Other points that it learned from: `earlier_evaluations`, or those of a refined job."""
+    retried_evaluations: int = 0
+    """The further runs that were spent on asking again where the model had failed."""
     seed: int
     log_evidence: Evidence
     priors: dict[str, PriorUsed] = Field(default_factory=dict)
@@ -190,6 +199,7 @@ class Summary(_Findings):
                 names=list(found.draws.names),
                 count=len(found.draws.values),
                 effective=round(found.draws.effective, 1),
+                with_predictions=max((len(p.fitted_draws) for p in found.predictions), default=0),
             ),
             history=[Checked(evaluations=count, cdf_error=error) for count, error in found.history],
             method=dict(found.method),
@@ -204,3 +214,5 @@ class Result(_Findings):
     """One for each parameter that is not fixed."""
     derived: list[Marginal]
     latents: list[Marginal]
+    predictions: dict[str, SeriesResult] = Field(default_factory=dict)
+    """One for each series of the `observations`."""

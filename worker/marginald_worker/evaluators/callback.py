@@ -1,10 +1,10 @@
 """Open the user's server as a source of values."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable
 
 from marginald_worker.contract.endpoints import Callback
 from marginald_worker.contract.limits import Limits
+from marginald_worker.contract.signature import Signature
 from marginald_worker.evaluators.dispatch import CallbackSource
 from marginald_worker.evaluators.pacing import Pace
 from marginald_worker.evaluators.protocols import BatchProtocol, Protocol
@@ -19,8 +19,8 @@ def open_callback(
     callback: Callback,
     *,
     job_id: str,
-    names: Sequence[str],
-    context: Any,
+    signature: Signature,
+    workers: int,
     rule: AddressRule,
     limits: Limits,
     answered_before: bool = False,
@@ -40,17 +40,18 @@ def open_callback(
         keep_alive=callback.url.startswith("https:"),
     )
     protocol: Protocol = (
-        UmBridge(callback.model, len(names), context, limits)
+        UmBridge(callback.model, signature, limits)
         if is_umbridge
-        else BatchProtocol(job_id, names, context, limits)
+        else BatchProtocol(job_id, signature, limits)
     )
-    batch_size = 1 if is_umbridge else callback.batch_size
-    pace = Pace(batch_size, callback.concurrency, callback.timeout, limits.max_reply_bytes)
+    most_bytes = limits.max_reply_bytes
+    batch_size = 1 if is_umbridge else callback.batch_size or signature.most_points(most_bytes)
+    pace = Pace(batch_size, callback.concurrency, callback.timeout, most_bytes, workers)
     return CallbackSource(
         client,
         protocol,
         pace,
-        names,
+        signature.names,
         callback.concurrency,
         limits.callback_patience,
         answered_before,

@@ -57,6 +57,7 @@ class _Round:
         self._waiting = deque([range(len(points))] if len(points) else [])
         self._open: dict[Future[Answer], range] = {}
         self._streaks: dict[range, Streak] = {}
+        self._replies: dict[range, list[bytes]] = {}
         self._sent = 0
         self._resume_at = 0.0
         self._error: JobError | None = None
@@ -117,7 +118,7 @@ class _Round:
         return self._points[rows.start : rows.stop]
 
     def _settle(self, future: Future[Answer], rows: range) -> None:
-        source = self._source
+        source, replies = self._source, self._replies.pop(rows, [])
         try:
             answer = future.result()
         except JobError as error:
@@ -130,7 +131,11 @@ class _Round:
             if rows is _QUESTION:
                 self._streaks.clear()
                 return source.protocol.learn(text)
-            outcome = Outcome.of(source.protocol.values(text, len(rows)))
+            replies.append(text)
+            if message := source.protocol.follow_up(self._points_of(rows), replies):
+                self._open[source.client.send(*message)], self._replies[rows] = rows, replies
+                return None
+            outcome = Outcome.of(source.protocol.values(replies, len(rows)))
         except JobError as error:
             return self._failed(Failure.of_error(error, source.client.quote(answer)), rows)
         source.has_answered = True

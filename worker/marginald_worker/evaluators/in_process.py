@@ -4,15 +4,17 @@ import logging
 import math
 import time
 from collections import deque
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import partial
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
 from marginald_worker.contract.limits import Limits
 from marginald_worker.contract.outcome import Outcome, PointError
+from marginald_worker.contract.signature import PLAIN, Signature
 from marginald_worker.errors import JobError
+from marginald_worker.evaluators.model_answers import AnswerReader
 from marginald_worker.evaluators.model_thread import HangError, ModelThread
 from marginald_worker.evaluators.source import Checkpoint, Keep, split
 from marginald_worker.inference.problem import Array, Values, describe
@@ -31,14 +33,18 @@ _MOST_NUMBERS = 2**20
 _HANG_RATIO = 20
 # A call that hangs keeps its thread for as long as the worker lives.
 _MOST_HANGS = 16
-_HUNG = PointError.raised("It did not return in time (--model-timeout).")
+HUNG = PointError.raised("It did not return in time (--model-timeout).")
 
 
 class InProcessSource:
     """Calls the model in batches. One that raises or hangs is split, to find the bad points."""
 
     def __init__(
-        self, model: BoundModel, limits: Limits | None = None, thread: ModelThread | None = None
+        self,
+        model: BoundModel,
+        limits: Limits | None = None,
+        signature: Signature = PLAIN,
+        thread: ModelThread | None = None,
     ) -> None:
         self._model, self._thread = model, thread or ModelThread()
         self._limits = limits or Limits()
@@ -47,16 +53,21 @@ class InProcessSource:
         self._slowest: float | None = None
         self._has_logged = False
         self._hangs = 0
-        self._names: tuple[tuple[str, ...], tuple[str, ...]] | None = None
+        self._signature = signature
+        self._reader = AnswerReader(model.names, signature, self._limits.max_latents)
 
     @classmethod
     def bound_by(
-        cls, bind: Callable[[], BoundModel], limits: Limits, checkpoint: Checkpoint
+        cls,
+        bind: Callable[[], BoundModel],
+        limits: Limits,
+        signature: Signature,
+        checkpoint: Checkpoint,
     ) -> Self:
         """Read the model's data on the thread that will evaluate it."""
         thread = ModelThread()
         try:
-            return cls(thread.call(bind, checkpoint), limits, thread)
+            return cls(thread.call(bind, checkpoint), limits, signature, thread)
         except BaseException:
             thread.close()
             raise
@@ -76,7 +87,7 @@ class InProcessSource:
                 keep(batch, Outcome.failed([answer]))
             else:
                 # Each step of the search for a point that hangs would cost a timeout.
-                parts = split(rows, len(rows)) if answer is _HUNG else split(rows)
+                parts = split(rows, len(rows)) if answer is HUNG else split(rows)
                 waiting.extendleft(reversed(parts))
 
     def close(self) -> None:
@@ -93,10 +104,10 @@ class InProcessSource:
                 raise JobError(
                     "model_error",
                     f"The model has hung {self._hangs} times (--model-timeout), last on a batch "
-                    f"that starts at {self._describe(points[0])}. Refine the job with bounds that "
-                    "exclude such points.",
+                    f"that starts at {describe(self._model.names, points[0])}. Refine the job "
+                    "with bounds that exclude such points.",
                 ) from None
-            return _HUNG
+            return HUNG
         if isinstance(answer, Values):
             seconds = time.perf_counter() - began
             self._slowest = max(self._slowest or 0.0, seconds)
@@ -104,7 +115,7 @@ class InProcessSource:
         return answer
 
     def _resize(self, values: Values, seconds: float) -> None:
-        width = 1 + len(values.derived_names) + 2 * len(values.latent_names)
+        width = self._signature.width(values)
         in_time = len(values) * _BATCH_SECONDS / max(seconds, 1e-9)
         limits = (in_time, _GROWTH * self._batch_size, _MOST_POINTS, _MOST_NUMBERS / width)
         self._batch_size = max(1, int(min(limits)))
@@ -115,7 +126,9 @@ class InProcessSource:
             # model write to its argument.
             with np.errstate(all="ignore"):
                 reply = self._model.log_density(np.array(points, order="C"))
-            values = self._read(reply, len(points))
+                slopes = self._model.gradient if self._signature.has_gradient else None
+                gradient = None if slopes is None else slopes(np.array(points, order="C"))
+            return self._reader.read(points, reply, gradient)
         except JobError:
             raise
         except (Exception, SystemExit) as error:
@@ -124,76 +137,3 @@ class InProcessSource:
                 logger.error("A model raised an exception", exc_info=error)
             self._has_logged = True
             return PointError.raised(f"{type(error).__name__}: {error}".removesuffix(": "))
-        self._check_latents(points, values)
-        return values
-
-    def _read(self, reply: Any, n: int) -> Values:
-        if not isinstance(reply, Mapping):
-            reply = {"log_density": reply}
-        if "log_density" not in reply or reply.keys() - {"log_density", "derived", "latents"}:
-            raise _wrong(f"the keys {list(reply)[:5]}", "log_density, derived and latents")
-        derived, latents = reply.get("derived") or {}, reply.get("latents") or {}
-        if not isinstance(derived, Mapping) or not isinstance(latents, Mapping):
-            raise _wrong("`derived` or `latents` without names", "a dict, keyed by name")
-        if (count := len(derived) + len(latents)) > (most := self._limits.max_latents):
-            raise _wrong(
-                f"{count:,} latents and derived quantities", f"at most {most:,} (--max-latents)"
-            )
-        for name, latent in latents.items():
-            if not isinstance(latent, Mapping) or latent.keys() != {"mean", "sd"}:
-                raise _wrong(f"a malformed latent {name!r}", "a dict of `mean` and `sd`")
-        derived_names, latent_names = self._agreed_names(tuple(derived), tuple(latents))
-        return Values(
-            _column(reply["log_density"], n, "log_density"),
-            _columns({name: derived[name] for name in derived_names}, n),
-            _columns({f"the mean of {name}": latents[name]["mean"] for name in latent_names}, n),
-            _columns({f"the sd of {name}": latents[name]["sd"] for name in latent_names}, n),
-            derived_names,
-            latent_names,
-        )
-
-    def _agreed_names(
-        self, derived: tuple[str, ...], latents: tuple[str, ...]
-    ) -> tuple[tuple[str, ...], tuple[str, ...]]:
-        """The names of the first batch, in its order."""
-        if self._names is None:
-            seen = {parameter["name"] for parameter in self._model.parameters}
-            for name in derived + latents:
-                if not isinstance(name, str) or name in seen:
-                    raise _wrong(f"the name {name!r}", "names that are text, each used once")
-                seen.add(name)
-            self._names = derived, latents
-        if changed := (set(derived) ^ set(self._names[0])) | (set(latents) ^ set(self._names[1])):
-            raise _wrong(f"{changed.pop()!r} for some batches only", "the same names every time")
-        return self._names
-
-    def _check_latents(self, points: Array, values: Values) -> None:
-        sound = np.isfinite(values.latent_mean + values.latent_sd) & (values.latent_sd >= 0)
-        if (bad := ~sound & np.isfinite(values.log_density)[:, None]).any():
-            row, j = np.argwhere(bad)[0]
-            raise _wrong(
-                f"mean {values.latent_mean[row, j]} and sd {values.latent_sd[row, j]} for "
-                f"{values.latent_names[j]!r} at {self._describe(points[row])}",
-                "finite numbers, and no negative sd, wherever the density is not zero",
-            )
-
-    def _describe(self, point: Array) -> str:
-        return describe([parameter["name"] for parameter in self._model.parameters], point)
-
-
-def _wrong(returned: str, wanted: str) -> JobError:
-    return JobError("model_error", f"The model returned {returned}. It should return {wanted}.")
-
-
-def _column(value: Any, n: int, what: str) -> Array:
-    array = np.asarray(value)
-    if array.dtype.kind not in "fiub":
-        raise _wrong(f"{repr(value)[:80]} for {what}", "real numbers")
-    if array.shape != (n,):
-        raise _wrong(f"shape {array.shape} for {what}", f"one value for each point: shape ({n},)")
-    return array.astype(np.float64)
-
-
-def _columns(named: Mapping[str, Any], n: int) -> Array:
-    columns = [_column(value, n, what) for what, value in named.items()]
-    return np.column_stack(columns) if columns else np.empty((n, 0))

@@ -19,13 +19,22 @@ _TARGET_BYTES = 8 * MIB
 
 
 class Pace:
-    """Starts from one point, since one may take minutes, and grows as the answers allow."""
+    """Starts from a point for each worker, since one may take minutes, and grows as answers allow.
+
+    The `workers` are shared between the open requests, and a batch holds whole loads of its share.
+    """
 
     def __init__(
-        self, batch_size: int | None, concurrency: int, timeout: float, max_bytes: int
+        self,
+        batch_size: int | None,
+        concurrency: int,
+        timeout: float,
+        max_bytes: int,
+        workers: int = 1,
     ) -> None:
-        self.size = 1
-        self._ceiling = batch_size or _MOST_POINTS
+        self._ceiling = min(batch_size or _MOST_POINTS, _MOST_POINTS)
+        self._load = math.ceil(workers / concurrency)
+        self._size = 1
         self._concurrency = concurrency
         self._timeout = timeout
         self._target_bytes = min(_TARGET_BYTES, max_bytes // 4)
@@ -34,15 +43,23 @@ class Pace:
         self._quickest = (math.inf, 0)  # seconds, points
         self._overhead = 0.0
 
+    @property
+    def size(self) -> int:
+        """The most points in a batch."""
+        load = min(self._load, self._ceiling)
+        return max(1, self._size // load) * load
+
     def next_size(self, remaining: int, sent: int) -> int:
         """Points for the next batch, when `sent` batches of this round have gone before it.
 
         A round is cut into whole waves of equal batches, so that no request stands idle.
         """
+        load = min(self._load, self._ceiling)
         in_wave = self._concurrency - sent % self._concurrency
         beyond = max(0, remaining - in_wave * self.size)
         batches = in_wave + self._concurrency * math.ceil(beyond / (self._concurrency * self.size))
-        return min(max(math.ceil(remaining / batches), self._trivial_size), self.size, remaining)
+        loads = math.ceil(max(remaining / batches, self._trivial_size) / load)
+        return min(loads * load, self.size, remaining)
 
     def answered(self, n_points: int, n_finite: int, seconds: float, n_bytes: int) -> None:
         """Only finite answers count as work: a model often returns -Inf without computing."""
@@ -56,23 +73,23 @@ class Pace:
         per_point = max(seconds - self._overhead, seconds / _GROWTH) / max(n_finite, 1)
         size = (target - self._overhead) / per_point
         if seconds < min(_NOISE_SECONDS, target / 10):
-            size = max(size, self.size)
+            size = max(size, self._size)
         if self._largest == 1 and seconds < self._timeout / 4:
             size = max(size, 2)  # only a second size can tell overhead from work
         fits = self._target_bytes * n_points / max(n_bytes, 1)
-        self.size = max(1, int(min(size, fits, _GROWTH * self._largest, self._ceiling)))
+        self._size = max(1, int(min(size, fits, _GROWTH * self._largest, self._ceiling)))
         self._trivial_size = int(max(n_finite, 1) * _TRIVIAL_SECONDS / seconds)
 
     def too_large(self, n_points: int) -> None:
         """The server refused a batch of this size."""
         self._ceiling = max(1, min(self._ceiling, n_points // 2))
-        self.size = min(self.size, self._ceiling)
+        self._size = min(self._size, self._ceiling)
 
     def too_slow(self, n_points: int) -> None:
         """A batch timed out. Its size is to blame for good only if none so large was answered."""
         if n_points > self._largest:
             self._ceiling = min(self._ceiling, max(1, self._largest, n_points // 2))
-        self.size = max(1, min(self.size, n_points // 4))
+        self._size = max(1, min(self._size, n_points // 4))
 
     def _learn_overhead(self, n_points: int, seconds: float) -> None:
         """The intercept of the line through this request and the quickest one."""

@@ -4,10 +4,11 @@ import hashlib
 import typing
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from marginald_worker.contract.limits import Limits
 from marginald_worker.contract.reply import parse_reply
+from marginald_worker.contract.signature import Signature
 from marginald_worker.contract.wire import batch_body
 from marginald_worker.inference.problem import Array, Values
 
@@ -20,7 +21,7 @@ class Message(NamedTuple):
 
 
 class Protocol(typing.Protocol):
-    """`learn` and `values` raise `JobError` for a reply that they cannot use."""
+    """`learn`, `follow_up` and `values` raise `JobError` for a reply that they cannot use."""
 
     def question(self) -> Message | None:
         """What must be asked before any point is sent, until there is nothing left."""
@@ -30,7 +31,10 @@ class Protocol(typing.Protocol):
 
     def request(self, points: Array) -> Message: ...
 
-    def values(self, reply: bytes, n_points: int) -> Values:
+    def follow_up(self, points: Array, replies: Sequence[bytes]) -> Message | None:
+        """A further request that these points need, after the replies so far."""
+
+    def values(self, replies: Sequence[bytes], n_points: int) -> Values:
         """An `Outcome`, if the protocol can report an error at one point."""
 
 
@@ -39,8 +43,7 @@ class BatchProtocol:
     """Our own: many points in a request, and no questions."""
 
     job_id: str
-    names: Sequence[str]
-    context: Any
+    signature: Signature
     limits: Limits
 
     def question(self) -> None:
@@ -52,7 +55,10 @@ class BatchProtocol:
     def request(self, points: Array) -> Message:
         # Named by its content, a batch keeps its id when it is sent again, even by another worker.
         batch_id = hashlib.sha256(self.job_id.encode() + points.tobytes()).hexdigest()[:24]
-        return Message(batch_body(self.job_id, batch_id, self.names, points, self.context))
+        return Message(batch_body(self.job_id, batch_id, self.signature, points))
 
-    def values(self, reply: bytes, n_points: int) -> Values:
-        return parse_reply(reply, n_points, self.limits)
+    def follow_up(self, points: Array, replies: Sequence[bytes]) -> None:
+        return None
+
+    def values(self, replies: Sequence[bytes], n_points: int) -> Values:
+        return parse_reply(replies[0], n_points, self.limits, self.signature)

@@ -33,13 +33,15 @@ class BoundModel:
     """A model with its data: a posterior. `warnings` tell of probable slips in the data.
 
     `check_bounds` takes the parameters with which a job would run, and raises `DataError` if the
-    posterior is improper within their bounds.
+    posterior is improper within their bounds. `gradient` maps (n, d) points to that of the log
+    density, (n, d).
     """
 
     parameters: tuple[Parameter, ...]
     log_density: LogDensity
     warnings: tuple[str, ...] = ()
     check_bounds: Callable[[Sequence[Requested]], None] = lambda requested: None
+    gradient: Callable[[Array], Array] | None = None
 
     @property
     def names(self) -> list[str]:

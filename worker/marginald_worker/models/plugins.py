@@ -7,13 +7,14 @@ import math
 import pkgutil
 import re
 import sys
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from importlib.metadata import entry_points
 from pathlib import Path
 from typing import Any
 
 from marginald_worker.errors import JobError
+from marginald_worker.inference.problem import Array
 from marginald_worker.models.model import NAME_PATTERN, BoundModel, DataError, Model, Parameter
 
 logger = logging.getLogger(__name__)
@@ -90,12 +91,27 @@ def _bind(plugin: Any, data: Any) -> BoundModel:
 
 
 def _posterior(bound: Any) -> BoundModel:
-    if not hasattr(bound, "parameters") or not callable(getattr(bound, "log_density", None)):
-        raise TypeError("a model needs `parameters` and `log_density(points)`, or `bind(data)`")
+    function = getattr(bound, "log_density", None)
+    if function is None and callable(getattr(bound, "simulate", None)):
+        function = partial(_predicted, bound.simulate)
+    if not hasattr(bound, "parameters") or not callable(function):
+        raise TypeError(
+            "a model needs `parameters` and `log_density(points)` or `simulate(points)`, or else "
+            "`bind(data)`"
+        )
     parameters = tuple(_parameter(entry) for entry in bound.parameters)
     if not parameters or len({entry["name"] for entry in parameters}) < len(parameters):
         raise TypeError("`parameters` needs at least one entry, and no name twice")
-    return BoundModel(parameters, bound.log_density)
+    gradient = getattr(bound, "gradient", None)
+    return BoundModel(parameters, function, gradient=gradient if callable(gradient) else None)
+
+
+def _predicted(simulate: Callable[[Array], Any], points: Array) -> Any:
+    """A simulator gives its series alone, or a whole answer with them as its `predictions`."""
+    reply = simulate(points)
+    return (
+        reply if isinstance(reply, Mapping) and "predictions" in reply else {"predictions": reply}
+    )
 
 
 def _parameter(entry: Any) -> Parameter:

@@ -1,27 +1,26 @@
 """What a model's failure at a point means for its job, by the request's `on_error`."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from marginald_worker.contract.outcome import Outcome, PointError
+from marginald_worker.contract.outcome import MEND, Outcome, PointError, failure_at
 from marginald_worker.contract.parameters import Parameter
 from marginald_worker.contract.request import ErrorRule
 from marginald_worker.errors import JobError
 from marginald_worker.inference.estimate import Notice
-from marginald_worker.inference.problem import Array, Indices, describe
+from marginald_worker.inference.problem import Array, Indices, Mask, describe
 from marginald_worker.running.journal import Answered
 
 # A model that has failed so often and never answered is broken, even with `zero`.
 _MOST_WITHOUT_AN_ANSWER = 100
 # A method may map the first guess to another scale and back.
 _ROUNDING = 1e-13
-_MEND = "Mend the model and refine this job"
 _OR_ZERO = 'If the density is zero there, return -Inf or set "on_error": "zero".'
 
 
 class Failures:
-    """Points are (n, d), with the fixed parameters. The checks raise `JobError`."""
+    """Points are (n, k) inputs, fixed ones included. The checks raise `JobError`."""
 
     def __init__(
         self, rule: ErrorRule, parameters: Sequence[Parameter], has_answered: bool
@@ -47,16 +46,23 @@ class Failures:
         failed = np.array([error is not None for error in known])
         return [(rows[failed], Outcome.failed(errors))], rows[~failed]
 
-    def check_batch(self, points: Array, outcome: Outcome) -> None:
+    def would_end_the_job(self, points: Array) -> Mask:
+        """Whether a lasting failure at each point ends the job, whatever the others give."""
+        is_guess = (np.abs(points - self._guess) <= self._near).all(axis=1)
+        return np.asarray((self._rule == "fail") | ((self._rule == "auto") & is_guess))
+
+    def check_batch(
+        self, points: Array, outcome: Outcome, has_tries_left: Callable[[Array, PointError], bool]
+    ) -> None:
         """For the failures that end a job with no need to see the rest of their round."""
         self._has_answered |= len(outcome.errors) < len(outcome)
         for row, error in outcome.errors.items():
             self._count += 1
             point = points[row]
-            if self._rule == "fail":
-                raise self._failure("", point, error, f'{_MEND}, or set "on_error": "auto".')
-            if self._rule == "auto" and (np.abs(point - self._guess) <= self._near).all():
-                advice = f"{_MEND}, or give `initial` values at which it works."
+            if self.would_end_the_job(point[None])[0] and not has_tries_left(point, error):
+                if self._rule == "fail":
+                    raise self._failure("", point, error, f'{MEND}, or set "on_error": "auto".')
+                advice = f"{MEND}, or give `initial` values at which it works."
                 raise self._failure(" at the first guess", point, error, advice)
             if not self._has_answered and self._count >= _MOST_WITHOUT_AN_ANSWER:
                 raise self._never_answered(point, error)
@@ -73,13 +79,18 @@ class Failures:
         for row in sorted(outcome.errors):
             raise failure_at(self._names, points[row], outcome.errors[row], where)
 
-    def in_mass(self, point: Array) -> JobError:
-        """For the failed point nearest to the one that a method names."""
+    def nearest(self, point: Array) -> Array:
+        """The failed point that a method means, whose scales may have rounded it."""
         points = self.points
         scale = np.abs(points).max(axis=0) + np.finfo(float).tiny
-        nearest = points[np.argmin(np.abs(points / scale - point / scale).sum(axis=1))]
-        error, where = self._errors[nearest.tobytes()], " where the posterior may have mass"
-        return self._failure(where, nearest, error, f"{_MEND}. {_OR_ZERO}")
+        return np.asarray(points[np.argmin(np.abs(points / scale - point / scale).sum(axis=1))])
+
+    def error_at(self, point: Array) -> PointError:
+        return self._errors[point.tobytes()]
+
+    def in_mass(self, point: Array) -> JobError:
+        where = " where the posterior may have mass"
+        return self._failure(where, point, self.error_at(point), f"{MEND}. {_OR_ZERO}")
 
     def notices(self) -> tuple[Notice, ...]:
         if not self._errors:
@@ -88,7 +99,7 @@ class Failures:
         why = "as `on_error` asks" if self._rule == "zero" else "being far from the mass"
         message = (
             f"The model failed at {count:,} point{'s' * (count > 1)}, taken as zero density, "
-            f"{why}. The first was {describe(self._names, point)}: {_sentence(error.message)}"
+            f"{why}. The first was {describe(self._names, point)}: {error.sentence}"
         )
         return (Notice("model_errors", message),)
 
@@ -97,22 +108,8 @@ class Failures:
         return np.frombuffer(key), error
 
     def _never_answered(self, point: Array, error: PointError) -> JobError:
-        advice = f"{_MEND}, or give `initial` values at which it works."
+        advice = f"{MEND}, or give `initial` values at which it works."
         return self._failure(" at every point so far", point, error, advice)
 
     def _failure(self, where: str, point: Array, error: PointError, advice: str) -> JobError:
         return failure_at(self._names, point, error, where, advice)
-
-
-def failure_at(
-    names: Sequence[str], point: Array, error: PointError, where: str, advice: str = f"{_MEND}."
-) -> JobError:
-    """The error that fails a job. It gives every digit, so that the fault can be reproduced."""
-    place = dict(zip(names, point.tolist(), strict=True))
-    shown = ", ".join(f"{name} = {value!r}" for name, value in place.items())
-    detail = f"The model failed{where}: {_sentence(error.message)} The point was {shown}. {advice}"
-    return JobError(error.code, detail, place)
-
-
-def _sentence(text: str) -> str:
-    return text if text.endswith((".", "?", "!")) else f"{text}."

@@ -3,19 +3,23 @@
 import numpy as np
 
 from marginald_worker.contract.outcome import Outcome
-from marginald_worker.inference.problem import Array, Indices
+from marginald_worker.inference.problem import Array, Indices, Mask
 
 
 class Recall:
     """Gives each stored answer once, so a point that a method repeats on purpose is asked anew.
 
-    `reach` counts the rows up to the last one that was given with a value.
+    Only the `complete` rows are given as answers. `reach` counts the rows up to the last one that
+    was given with a value. The first `n_data` rows stay spare even when they are asked for.
     """
 
-    def __init__(self, points: Array, values: Outcome) -> None:
-        self.points, self.values = points, values
+    def __init__(
+        self, points: Array, values: Outcome, complete: Mask | None = None, n_data: int = 0
+    ) -> None:
+        self.points, self.values, self._n_data = points, values, n_data
         keys = _keys(points)
-        self._order = np.argsort(keys, kind="stable")
+        rows = np.arange(len(keys)) if complete is None else np.flatnonzero(complete)
+        self._order = rows[np.argsort(keys[rows], kind="stable")]
         self._sorted = keys[self._order]
         # At the first of each run of equal keys: how many of the run have been given out.
         self._given = np.zeros(len(keys), dtype=np.intp)
@@ -37,29 +41,23 @@ class Recall:
         np.add.at(self._given, first[found], 1)
         stored = self._order[place[found]]
         values = self.values.take(stored)
-        self._spare[stored] = False
+        self._spare[stored[stored >= self._n_data]] = False
         self.unused -= len(stored)
         self.reach = max(self.reach, 1 + int(stored[values.answered].max(initial=-1)))
         return rows[found], values
 
-    def take_spare(self, stop: int) -> tuple[Array, Array]:
-        """The points and log densities before row `stop` that neither method has given yet.
+    def take_spare(self, stop: int) -> tuple[Array, Outcome]:
+        """The points and answers before row `stop` that neither method has given yet.
 
         Failed points are left out. The others can still be found by `take`.
         """
         rows = np.flatnonzero(self._spare[:stop])
         self._spare[rows] = False
-        return self.points[rows], self.values.log_density[rows]
+        return self.points[rows], self.values.take(rows)
 
-    def noise(self) -> float | None:
-        """The standard deviation of the log density at a repeated point; None with no repeats."""
-        log_density = self.values.log_density[self._order]
-        repeats = (self._sorted[1:] == self._sorted[:-1]) & np.isfinite(log_density[1:])
-        repeats &= np.isfinite(log_density[:-1])
-        if not repeats.any():
-            return None
-        differences = log_density[1:][repeats] - log_density[:-1][repeats]
-        return float(np.sqrt(np.mean(differences**2) / 2))
+    @property
+    def is_used_up(self) -> bool:
+        return not self.unused and not self._spare.any()
 
 
 def _keys(points: Array) -> np.ndarray:

@@ -1,25 +1,24 @@
 """The two ways in which new evaluations reach the journal: asked for, or brought by clients."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 
 from marginald_worker.contract.outcome import Outcome, PointError
-from marginald_worker.contract.parameters import Parameter
 from marginald_worker.contract.quantity_names import settle
 from marginald_worker.contract.request import JobRequest
 from marginald_worker.errors import JobError
 from marginald_worker.evaluators.source import Source
 from marginald_worker.inference.problem import Array, BudgetSpentError, Indices
+from marginald_worker.running.checkpoints import Checkpoints
 from marginald_worker.running.interim import Interim
 from marginald_worker.running.journal import Answered, Journal, joined
 from marginald_worker.running.recall import Recall
-from marginald_worker.running.sameness.comparison import Ask, check_unchanged
-from marginald_worker.running.sameness.reference import Reference
 from marginald_worker.running.turn import Turn
+from marginald_worker.sameness.comparison import Ask, check_unchanged
+from marginald_worker.sameness.reference import Reference
 from marginald_worker.store import entries
 from marginald_worker.store.attempt import InterruptedJobError, JournalState
 
@@ -48,13 +47,15 @@ class Supplier(Protocol):
 
 @dataclass
 class _Supplier:
-    parameters: Sequence[Parameter]
+    request: JobRequest
     journal: Journal
     turn: Turn
     interim: Interim
+    checkpoints: Checkpoints
 
-    def _checkpoint(self) -> None:
+    def _while_waiting(self) -> None:
         self.turn.checkpoint()
+        self.checkpoints.store_if_due()
         self.interim.store_if_due()
 
     def check(self) -> None:
@@ -62,7 +63,7 @@ class _Supplier:
         if not state.inherited or state.passed_checks or state.trusted is None:
             return
         try:
-            with self.turn.waiting(elsewhere=self._request.model is None):
+            with self.turn.waiting(elsewhere=self.request.model is None):
                 self._check_model()
         except BudgetSpentError as error:
             raise JobError(
@@ -74,12 +75,8 @@ class _Supplier:
     def _check_model(self) -> None:
         raise NotImplementedError
 
-    @cached_property
-    def _request(self) -> JobRequest:
-        return JobRequest.restore(self.turn.attempt.claim.request)
-
     def _compare(self, points: Array, stored: Outcome, ask: Ask, glance: int | None) -> None:
-        if reference := Reference.of(self._request, points, stored):
+        if reference := Reference.of(self.request, points, stored):
             check_unchanged(reference, ask, glance)
 
 
@@ -119,7 +116,7 @@ class SourceSupplier(_Supplier):
             note(rows[batch], self.journal.append(wanted[batch], outcome))
             self.turn.after_batch()
 
-        self.source.evaluate(wanted, keep, self._checkpoint)
+        self.source.evaluate(wanted, keep, self._while_waiting)
 
     def _check_model(self) -> None:
         """In full once after `refine`. A worker that takes a job over asks for one point."""
@@ -136,7 +133,7 @@ class SourceSupplier(_Supplier):
         def keep(batch: slice, outcome: Outcome) -> None:
             answered.append((np.arange(len(points))[batch], outcome))
 
-        self.source.evaluate(points, keep, self._checkpoint)
+        self.source.evaluate(points, keep, self._while_waiting)
         return _in_order(answered)
 
 
@@ -145,6 +142,7 @@ class PullSupplier(_Supplier):
     """Offers rounds to clients, whose answers the API writes straight to the journal."""
 
     patience: float
+    most_bytes: int
     # An earlier attempt may have left a round open, or answered and not yet trusted.
     _may_be_open: bool = True
     _probed: list[Array] = field(default_factory=list)
@@ -152,7 +150,7 @@ class PullSupplier(_Supplier):
     def supply(self, points: Array, rows: Indices, note: Note) -> None:
         """It returns before the round's end if a point fails, since that may end the job."""
         if not self._may_be_open:
-            self.turn.attempt.offer(points[rows], probing=False)
+            self._offer(points[rows], probing=False)
         self._may_be_open = not self._await_round()
         if not self._may_be_open:
             self._check_model()
@@ -171,7 +169,7 @@ class PullSupplier(_Supplier):
         is_frequent = state.passed_checks > 1 + len(trusted.points) // _POINTS_FOR_EACH_CHECK
         glance = 1 if is_frequent else None
         try:
-            self._compare(trusted.points, trusted.values, self._ask, glance)
+            self._compare(trusted.points, trusted.outcome, self._ask, glance)
             if state.mixed:
                 self._drop_if_foreign([*attempt.entries("journal", state.trusted)], state, glance)
         except _VouchedError:
@@ -203,12 +201,16 @@ class PullSupplier(_Supplier):
             if len(rows) == len(asked):
                 self._probed.append(points)
                 return outcome.take(np.argsort(rows)[-len(points) :])
-            attempt.offer(np.delete(asked, rows, axis=0), probing=True)
+            self._offer(np.delete(asked, rows, axis=0), probing=True)
             self._await_round()
         raise _VouchedError
 
     def _unpack(self, stored: list[bytes], state: JournalState) -> tuple[Array, Outcome]:
-        return entries.unpack(stored, len(self.parameters), state.like)
+        return entries.unpack(stored, self.journal.signature, state.like)[:2]
+
+    def _offer(self, points: Array, probing: bool) -> None:
+        most_rows = self.journal.signature.most_points(self.most_bytes, self.journal.like)
+        self.turn.attempt.offer(points, probing, most_rows)
 
     def _await_round(self) -> bool:
         """False if the round is still open, and there are new failures to read."""
@@ -216,7 +218,7 @@ class PullSupplier(_Supplier):
         while True:
             turn.woken.clear()
             try:
-                self._checkpoint()
+                self._while_waiting()
             except BudgetSpentError:
                 turn.attempt.withdraw()
                 raise
@@ -227,6 +229,7 @@ class PullSupplier(_Supplier):
                 case "failures":
                     return False
                 case "deserted":
+                    self.checkpoints.store()
                     self.interim.store()
                     if turn.attempt.park(self.patience, turn.seconds_left):
                         raise InterruptedJobError

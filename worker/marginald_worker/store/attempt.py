@@ -10,9 +10,10 @@ from typing import Any, Literal, cast
 
 from marginald_worker.contract.problem_details import ProblemDetails
 from marginald_worker.contract.result import Summary
+from marginald_worker.contract.signature import Signature
 from marginald_worker.inference.problem import Array, Progress, Values
 from marginald_worker.store import entries, packed_results
-from marginald_worker.store.entries import Entry
+from marginald_worker.store.entries import Entry, Runs
 from marginald_worker.store.queue import Claim, Queue
 from marginald_worker.store.script import (
     LATENCY_BUCKETS,
@@ -40,7 +41,7 @@ class JournalState:
     """Entries from `trusted` on came from a pull client that has not passed a check.
 
     The first `inherited` entries came with `refine`, and the first `given_as_data` of them are
-    from before the parameters last changed. `failed_points` counts this job's own. It is `mixed`
+    from before the posterior last changed. `failed_points` counts this job's own. It is `mixed`
     if the entries in doubt may be from another client than the present one.
     """
 
@@ -78,10 +79,10 @@ class Attempt:
         like = entries.unpack_columns(columns)
         return JournalState(length, size, like, None if trusted is None else int(trusted), *counts)
 
-    def earlier_evaluations(self) -> Array | None:
-        """Those of the request: (n, d + 1), with the log density last."""
+    def earlier_evaluations(self, signature: Signature) -> Runs | None:
+        """Those that the request brought."""
         packed = self._call("earlier")
-        return None if packed is None else entries.unpack_matrix(packed)
+        return None if packed is None else entries.unpack([packed], signature, None)
 
     def entries(self, which: str, first: int = 0, stop: int = _ALL) -> Iterator[bytes]:
         """Of the `journal`, or of a pull client's answers to a `probe`."""
@@ -117,13 +118,14 @@ class Attempt:
             )
 
     def store_checkpoint(self, state: bytes) -> None:
-        """It replaces the last, and lasts until the job ends. A store in trouble goes without."""
+        """It replaces the last, and is kept with the job. A store in trouble goes without."""
         with suppress(UnavailableError):
             self._call_once("store_checkpoint", state)
 
-    def checkpoint(self) -> bytes | None:
-        """What any attempt at this job last gave to `store_checkpoint`."""
-        return cast(bytes | None, self._call("checkpoint"))
+    def checkpoints(self) -> tuple[bytes | None, bytes | None]:
+        """The last one of this posterior, and that of another posterior which this job refines."""
+        own, former = self._call("checkpoints")
+        return own, former
 
     def announce(self, point: Array) -> int:
         """Say what this process evaluates next. Returns how many workers have died at it."""
@@ -133,9 +135,10 @@ class Attempt:
         """Clear the job of having killed its earlier workers."""
         self._call("absolve")
 
-    def offer(self, points: Array, probing: bool) -> None:
+    def offer(self, points: Array, probing: bool, most_rows: int) -> None:
+        """Open a round for pull clients, none of whose batches will have more than `most_rows`."""
         packed = points.astype(entries.FLOAT).tobytes()
-        self._call("offer", packed, len(points), int(probing))
+        self._call("offer", packed, len(points), int(probing), most_rows)
 
     def await_round(self, patience: float, failed_points: int) -> RoundState:
         """`failures` if there are more than `failed_points`; `deserted` if clients have left."""

@@ -38,8 +38,9 @@ _BEATS_IN_A_LEASE = 3.5
 class Submission:
     """`model` is the name that the request gave. `idempotency` holds digests of a key and body.
 
-    `new_parameters` says that they differ from those of the job that this one refines. `searched`
-    holds the parameters of an earlier job whose search for modes serves for this one too.
+    `new_parameters` says that the posterior differs from that of the job that this one refines.
+    `searched` holds the parameters of an earlier job whose search for modes serves for this one
+    too. With `takes_checkpoint`, the method may go on from that job's last state.
     """
 
     request: JobRequest
@@ -48,6 +49,7 @@ class Submission:
     idempotency: tuple[str, str] = ("", "")
     new_parameters: bool = False
     searched: list[Parameter] | None = None
+    takes_checkpoint: bool = False
 
 
 class Wish(NamedTuple):
@@ -82,7 +84,6 @@ class Loan:
     seconds: float
     batch_size: int
     like: Values | None
-    request: bytes
 
 
 class Front:
@@ -103,12 +104,14 @@ class Front:
     ) -> Job:
         request, earlier = submission.request, b""
         names = [parameter.name for parameter in request.parameters or []]
-        if request.earlier_evaluations is not None:  # kept apart, since every batch reads a request
-            earlier = entries.pack_matrix(request.earlier_evaluations.matrix(names))
+        if request.earlier_evaluations is not None:  # kept apart, since a request is read often
+            signature = request.signature()
+            earlier = entries.pack(signature, *request.earlier_evaluations.runs(signature, names))
         fields: dict[str, Any] = {
             "request": request.model_copy(update={"earlier_evaluations": None}).stored(),
             "parameters": json.dumps(names),
             "new_parameters": int(submission.new_parameters) or None,
+            "takes_checkpoint": int(submission.takes_checkpoint) or None,
             "searched": submission.searched and PARAMETER_LIST.dump_json(submission.searched),
             "source": "model" if submission.model else "pull" if request.pull else "callback",
             "model": submission.model,
@@ -175,8 +178,15 @@ class Front:
         return summary, [*map(packed_results.unpack_table, packed)]
 
     async def draws(self, job_id: str, owner: str) -> Array:
-        (packed,) = await self._call("result_fields", job_id, owner, packed_results.DRAWS)
-        return entries.unpack_matrix(packed)
+        return (await self.matrices(job_id, owner, [packed_results.DRAWS]))[0]
+
+    async def matrices(
+        self, job_id: str, owner: str, fields: Sequence[str], interim: bool = False
+    ) -> list[Array]:
+        """Those of up to 1,000 fields that the result has, or else the interim answer."""
+        operation = "interim_fields" if interim else "result_fields"
+        packed = await self._call(operation, job_id, owner, *fields)
+        return [entries.unpack_matrix(each) for each in packed if each]
 
     async def evaluations(
         self, job_id: str, owner: str, first: int
@@ -192,15 +202,15 @@ class Front:
 
     async def lend(
         self, job_id: str, owner: str, wish: Wish, lease_seconds: float
-    ) -> tuple[str, Array, bytes] | None:
-        """A batch's id, its coordinates in one vector, and the stored request."""
+    ) -> tuple[str, Array] | None:
+        """A batch's id, and its coordinates in one vector."""
         beat_lease = milliseconds(_BEATS_IN_A_LEASE * wish.heartbeat) if wish.heartbeat else ""
         client = wish.holding, _digest(wish.fingerprint), beat_lease
         sizes = wish.fewest, wish.most, wish.workers
         found = await self._call(
             "lend", job_id, owner, *sizes, *client, milliseconds(lease_seconds)
         )
-        return found and (found[0].decode(), np.frombuffer(found[1], entries.FLOAT), found[2])
+        return found and (found[0].decode(), np.frombuffer(found[1], entries.FLOAT))
 
     async def take_over(self, job_id: str, owner: str, holding: str) -> None:
         """End the leases that no heartbeat keeps, but for those in `holding`."""
@@ -210,11 +220,9 @@ class Front:
         await self._call("give_back", job_id, owner, batch_id, reason)
 
     async def loan(self, job_id: str, owner: str, batch_id: str) -> Loan:
-        rows, packed, age, size, columns, request = await self._call(
-            "loan", job_id, owner, batch_id
-        )
+        rows, packed, age, size, columns = await self._call("loan", job_id, owner, batch_id)
         points = np.frombuffer(packed, entries.FLOAT).reshape(rows, -1) if packed else None
-        return Loan(rows, points, age / 1000, size, entries.unpack_columns(columns), request)
+        return Loan(rows, points, age / 1000, size, entries.unpack_columns(columns))
 
     async def answer(
         self,

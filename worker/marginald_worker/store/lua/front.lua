@@ -4,11 +4,20 @@ local INHERITED_FIELDS = {
   'evaluations', 'bytes', 'columns', 'trusted', 'given_as_data', 'fingerprints',
 }
 
--- With other parameters a method asks for other points, so the stored ones are its data at once.
+local function copy_part(parent, name, id, new_name)
+  call('COPY', part(parent, name), part(id, new_name), 'REPLACE')
+  call('PERSIST', part(id, new_name))
+end
+
+-- For another posterior a method asks for other points, so the stored ones are its data at once,
+-- and its checkpoint becomes the former one.
 local function inherit(id, parent)
-  for _, name in ipairs({'journal', 'earlier'}) do
-    call('COPY', part(parent, name), part(id, name))
-    call('PERSIST', part(id, name))
+  for _, name in ipairs({'journal', 'earlier', 'former_checkpoint'}) do
+    copy_part(parent, name, id, name)
+  end
+  if get(id, 'takes_checkpoint') then
+    local name = get(id, 'new_parameters') and 'former_checkpoint' or 'checkpoint'
+    copy_part(parent, 'checkpoint', id, name)
   end
   call('HSET', job(id), 'refines', parent)
   for _, field in ipairs(INHERITED_FIELDS) do
@@ -66,6 +75,8 @@ ops.result_fields = for_owner(function(id, ...)
 end)
 
 ops.interim = for_owner(function(id) return call('HGETALL', part(id, 'interim')) end)
+
+ops.interim_fields = for_owner(function(id, ...) return call('HMGET', part(id, 'interim'), ...) end)
 
 ops.evaluations = for_owner(function(id, first)
   return {get(id, 'columns'), page(part(id, 'journal'), tonumber(first), math.huge)}

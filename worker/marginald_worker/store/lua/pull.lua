@@ -22,11 +22,11 @@ local function no_such_batch(id)
   return redis.error_reply(get(id, 'ended_at') and 'REFUSED job_ended' or 'REFUSED batch_not_found')
 end
 
-ops.offer = fenced(function(id, points, rows, probing)
+ops.offer = fenced(function(id, points, rows, probing, most_rows)
   if round(id, 'rows') or probing == '1' and not get(id, 'trusted') then return end
   call('SET', part(id, 'points'), points)
   call('HSET', part(id, 'round'), 'rows', rows, 'unanswered', rows, 'next', 0,
-    'row_bytes', #points / rows, 'probing', probing, 'touched', now)
+    'row_bytes', #points / rows, 'probing', probing, 'most_rows', most_rows, 'touched', now)
   tell('clients', 'offered', id)
 end)
 
@@ -84,7 +84,7 @@ local function batch_rows(id, fewest, most, workers)
   local least = math.min(trivial, math.ceil(round(id, 'rows') / workers))
   local rows = math.min(get(id, 'batch_size') or 1, math.max(math.ceil(left / workers), least))
   if rows < left then rows = math.max(1, math.floor(rows / fewest)) * fewest end
-  return math.min(rows, most, left)
+  return math.min(rows, most, left, round(id, 'most_rows') or left)
 end
 
 -- Whether a client with this fingerprint may take or answer batches. It is nil while the job has
@@ -161,7 +161,7 @@ ops.lend = for_owner(function(id, fewest, most, workers, holding, fingerprint, b
   call('HSET', part(id, 'round'), 'next', math.max(round(id, 'next'), first + rows),
     'beats:' .. batch, beat_lease)
   call('HDEL', part(id, 'round'), 'turned_away')
-  return {batch, rows_of(id, first, rows), get(id, 'request')}
+  return {batch, rows_of(id, first, rows)}
 end)
 
 -- End the leases that no heartbeat keeps, but for the client's own.
@@ -193,7 +193,7 @@ ops.loan = for_owner(function(id, batch)
   if not rows then return no_such_batch(id) end
   return {
     tonumber(rows), points, now - (lent_at or now), tonumber(get(id, 'batch_size') or 1),
-    get(id, 'columns'), get(id, 'request'),
+    get(id, 'columns'),
   }
 end)
 

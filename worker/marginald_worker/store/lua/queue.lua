@@ -96,7 +96,9 @@ end)
 
 ops.store_checkpoint = fenced(function(id, state) call('SET', part(id, 'checkpoint'), state) end)
 
-ops.checkpoint = fenced(function(id) return call('GET', part(id, 'checkpoint')) end)
+ops.checkpoints = fenced(function(id)
+  return call('MGET', part(id, 'checkpoint'), part(id, 'former_checkpoint'))
+end)
 
 ops.entries = fenced(function(id, list, first, last)
   return page(part(id, list), tonumber(first), tonumber(last))

@@ -2,4 +2,5 @@
 
 `spread` chooses the points, `reference` holds the stored values there, and `comparison` asks the
 function and judges its answers. The API's `check` routes and the workers both use these.
+`earlier` does the like for a request's `earlier_evaluations`, which a file may have rounded.
 """

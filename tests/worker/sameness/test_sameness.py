@@ -10,8 +10,8 @@ from marginald_worker.contract.outcome import Outcome, PointError
 from marginald_worker.contract.request import JobRequest
 from marginald_worker.errors import JobError
 from marginald_worker.inference.problem import Values
-from marginald_worker.running.sameness.comparison import check_unchanged
-from marginald_worker.running.sameness.reference import Reference
+from marginald_worker.sameness.comparison import check_unchanged
+from marginald_worker.sameness.reference import Reference
 
 
 def normal(x):

@@ -5,11 +5,10 @@ from collections.abc import Callable
 import numpy as np
 from scipy import special
 
-from marginald_worker.contract.outcome import Outcome
+from marginald_worker.contract.outcome import Outcome, failure_at
 from marginald_worker.errors import JobError
 from marginald_worker.inference.problem import Array, Indices, describe
-from marginald_worker.running.failures import failure_at
-from marginald_worker.running.sameness.reference import (
+from marginald_worker.sameness.reference import (
     LOG_DENSITY,
     MOST_POINTS,
     Reference,
@@ -42,7 +41,7 @@ def check_unchanged(reference: Reference, ask: Ask, glance: int | None = None) -
     """
     answers = _Answers(reference, ask)
     revived = answers.collect(glance or reference.full_size, 1, with_zeros=glance is None)
-    noise = np.array([*reference.noise.values()]) if glance else 0.0
+    noise = reference.noise if glance else 0.0
     if (np.abs(answers.differences()) <= answers.rounding + _NOISE_MARGIN * noise).all():
         if revived:
             raise _changed(reference, revived)
@@ -59,8 +58,7 @@ class _Answers:
 
     def __init__(self, reference: Reference, ask: Ask) -> None:
         self.reference, self._ask = reference, ask
-        self.rounding = np.array([*reference.rounding.values()])
-        self._stored = np.column_stack([*reference.outputs.values()])
+        self.rounding, self._stored = reference.rounding, reference.outputs
         self._given: list[list[Array]] = []
 
     @property
@@ -80,7 +78,7 @@ class _Answers:
         for row in range(size):
             if not self._given[row]:
                 self._insist(row)
-        lowest = self.reference.outputs[LOG_DENSITY].min() - _NEGLIGIBLE_DEPTH
+        lowest = self._stored[:, 0].min() - _NEGLIGIBLE_DEPTH
         for point, now in zip(zeros, outcome.log_density[len(rows) :], strict=True):
             if now > lowest:
                 place = describe(self.reference.names, point)
@@ -104,22 +102,26 @@ class _Answers:
         return _changed(
             self.reference,
             f"At {describe(self.reference.names, self.reference.points[row])}, "
-            f"{[*self.reference.outputs][output]} was {self._stored[row, output]:.9g} and is now "
+            f"{self.reference.labels[output]} was {self._stored[row, output]:.9g} and is now "
             f"{self._given[row][-1][output]:.9g}.",
         )
 
     def _gaps(self) -> list[Array]:
-        stored = _finite(self._stored)
-        return [_finite(np.array(given)) - stored[row] for row, given in enumerate(self._given)]
+        stored, unknown = _finite(self._stored), self.reference.unknown
+        return [
+            np.where(unknown[row], 0.0, _finite(np.array(given)) - stored[row])
+            for row, given in enumerate(self._given)
+        ]
 
     def _keep(self, rows: Indices, outcome: Outcome) -> None:
         if not (alive := np.isfinite(outcome.log_density)).any():
             return
-        now, before = outputs_of(outcome), self.reference.outputs
-        for name in sorted(now.keys() ^ before.keys()):
+        labels, matrix = outputs_of(outcome, self.reference.signature)
+        now, before = {label: column for column, label in enumerate(labels)}, self.reference.labels
+        for name in sorted(now.keys() ^ before):
             how = "gives" if name in now else "no longer gives"
             raise _changed(self.reference, f"The function {'now ' * (name in now)}{how} {name}.")
-        matrix = np.column_stack([now[name] for name in before])
+        matrix = matrix[:, [now[name] for name in before]]
         for row, answer in zip(rows[alive], matrix[alive], strict=True):
             self._given[row].append(answer)
 
