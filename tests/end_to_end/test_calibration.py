@@ -62,6 +62,6 @@ def test_the_draws_of_a_series_belong_to_the_first_joint_draws(service, job_id):
     )
     np.testing.assert_allclose(fitted, slopes[:, :1] * X, atol=0.02)
     np.testing.assert_allclose(log_likelihood, stats.norm.logpdf(Y, fitted, SD))
-    assert (predictive - fitted).std() == pytest.approx(SD, rel=0.1)
+    assert (predictive - fitted).std() == pytest.approx(SD, abs=4 * SD / np.sqrt(8 * count))
     missing = service.http.get(f"/v1/jobs/{job_id}/draws/fitted.csv", params={"series": "y"})
     assert (missing.status_code, missing.json()["code"]) == (404, "series_not_found")
