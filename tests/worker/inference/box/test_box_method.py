@@ -133,3 +133,11 @@ def test_anova_shares_match_the_corrected_closed_form(anchored):
     ).method
     assert facts["shares"] == pytest.approx(variances / variances.sum(), abs=0.002)
     assert np.argsort(facts["weights"]).tolist() == np.argsort(variances).tolist()
+
+
+@pytest.mark.parametrize("seed", [25, 33, 9001])
+def test_a_wave_that_the_lattice_aliases_is_not_fitted(seed):
+    betas = [stats.beta(a, b) for a, b in ((2, 9), (4, 4), (12, 2), (3, 5))]
+    bounds = [each.ppf([0.005, 0.995]) for each in betas]
+    estimate = over_box(product_of(*betas)[0], bounds, seed, points=1024, support="bounds")
+    assert max(each["degree"] for each in estimate.method["polynomials"].values()) < 14

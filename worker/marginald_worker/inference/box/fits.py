@@ -26,6 +26,10 @@ _LOG_FLOOR = 1e-9
 # the noise that it would have with random points.
 _UNBIASED, _PENALTY, _RANDOM_SHARE = 2, 3, 0.3
 _PATIENCE = 6
+# A lattice aliases some wave onto an axis, with a random phase in each shift, and the phases of a
+# few shifts often agree well enough to pay that penalty. So a fit that goes far beyond an earlier
+# one must gain this many times the noise that it adds.
+_CONVINCING = 10
 
 
 @dataclass(frozen=True)
@@ -60,14 +64,21 @@ def fit_scatter(projection: Projection, options: BoxOptions, effective: float) -
     best, least = None, np.inf
     # With one shift no noise can be measured, and that of random points stands in for it.
     share = _RANDOM_SHARE if len(means) > 1 else _UNBIASED
+    simpler: list[tuple[int, float, float]] = []
     for curve in _candidates(projection, options):
         # A density's own waves fade steadily. One that stands far beyond them is the lattice's.
-        if best is not None and curve.size > 1.5 * best.size + _PATIENCE:
+        if best is not None and _is_far_beyond(curve, best.size):
             break
-        risk = _risk(curve.rows(projection.abscissa), means, projection)
-        risk += share * curve.size / effective
-        if best is None or risk < least:
+        misfit, noise = _misfit_and_noise(curve.rows(projection.abscissa), means, projection)
+        risk = misfit + _PENALTY * noise + share * curve.size / effective
+        is_convincing = all(
+            old_misfit - misfit > _CONVINCING * (noise - old_noise)
+            for size, old_misfit, old_noise in simpler
+            if _is_far_beyond(curve, size)
+        )
+        if best is None or (risk < least and is_convincing):
             best, least = curve, risk
+            simpler.append((curve.size, misfit, noise))
     assert best is not None, "there is always a candidate"
     return best
 
@@ -125,15 +136,19 @@ def _candidates(projection: Projection, options: BoxOptions) -> Iterator[Curve]:
         yield Curve(curve.rows, parts, curve.coefficients)
 
 
-def _risk(fitted: Array, means: Array, projection: Projection) -> float:
-    """Efron's covariance penalty, by the jackknife: the squared error, with noise made dearer."""
+def _is_far_beyond(curve: Curve, size: int) -> bool:
+    return curve.size > 1.5 * size + _PATIENCE
+
+
+def _misfit_and_noise(fitted: Array, means: Array, projection: Projection) -> tuple[float, float]:
+    """The squared error, and the fit's covariance with the data (Efron's), by the jackknife."""
     volume = projection.volume.sum(axis=0)
     residual = (fitted[0] - means[0]) ** 2 @ volume
     folds = len(means) - 1
     if not folds:
-        return float(residual)
+        return float(residual), 0.0
     covariance = ((fitted[1:] - fitted[1:].mean(axis=0)) * (means[1:] - means[0])).sum(axis=0)
-    return float(residual + _PENALTY * (folds - 1) / folds * covariance @ volume)
+    return float(residual), float((folds - 1) / folds * covariance @ volume)
 
 
 def _series(coefficients: Array, log_ceiling: float | None) -> Curve:
