@@ -1,7 +1,7 @@
 """What a method gives back."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal, get_args
 
 from marginald_worker.inference.problem import Array
@@ -16,6 +16,8 @@ AdvisoryCode = Literal[
     "model_errors",
     "poor_fit",
     "wrong_gradient",
+    "heavy_tail",
+    "slow_quantity",
 ]
 BlockingCode = Literal[
     "tolerance_not_met", "budget_spent", "box_cuts_mass", "uneven_weights", "search_incomplete"
@@ -57,11 +59,16 @@ class Marginal:
 
 @dataclass(frozen=True)
 class Draws:
-    """Joint draws of equal weight, (n, len(names)), worth `effective` independent ones."""
+    """Joint draws of equal weight, (n, len(names)), worth `effective` independent ones.
+
+    A derived quantity in `derived_error` was interpolated, and was off by at most so much at the
+    paid points when each was left out. Any other holds the model's own value at its row.
+    """
 
     names: tuple[str, ...]
     values: Array
     effective: float
+    derived_error: Mapping[str, float] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

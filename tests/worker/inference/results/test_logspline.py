@@ -4,6 +4,7 @@ from scipy import stats
 
 from marginald_worker.inference.posterior.space import Axis
 from marginald_worker.inference.results.logspline import smooth_table
+from marginald_worker.inference.results.summaries import mode_of
 
 
 @pytest.mark.parametrize(
@@ -35,3 +36,19 @@ def test_narrow_modes_far_apart_each_get_a_smooth_curve(sd):
     assert fitted == pytest.approx(cdf, abs=0.001)
     peaks = np.interp([*means, -0.4], table.x, table.density) * sd / stats.norm.pdf(0)
     assert peaks == pytest.approx([*weights, 0], rel=0.05)
+
+
+@pytest.mark.parametrize("needle", [0.3, 2.5, 6.0])
+def test_one_heavy_point_in_a_rough_answer_is_not_drawn_as_a_needle(needle):
+    edges = np.union1d(np.linspace(-7, 7, 141), needle + np.array([-1e-6, 1e-6]))
+    cdf = 0.92 * stats.norm.cdf(edges) + 0.08 * (edges > needle)
+    table, _ = smooth_table(Axis.between(-np.inf, np.inf, 0), edges, cdf, 1e-6, 0.05)
+    assert table.density.max() < 0.5
+    assert abs(mode_of(table)) < 0.5
+
+
+def test_real_modes_stay_apart_in_a_rough_answer():
+    edges = np.add.outer([-1, 1], 0.01 * np.linspace(-5, 5, 81)).ravel()
+    cdf = stats.norm.cdf(edges[:, None], [-1, 1], 0.01).mean(axis=1)
+    _, fitted = smooth_table(Axis.between(-np.inf, np.inf, 0), edges, cdf, 1e-6, 0.03)
+    assert fitted == pytest.approx(cdf, abs=0.05)

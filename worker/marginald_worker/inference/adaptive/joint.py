@@ -1,99 +1,103 @@
-"""Weighted points for the joint draws, and for the marginals of derived quantities and latents.
-
-They are the paid points, or else free ones weighted to the surrogate, whichever errs less.
-"""
+"""From the importance sample and its surrogate to the quantities' marginals and the joint draws."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Self
+from dataclasses import replace
 
 import numpy as np
 
-from marginald_worker.inference.estimator.control_variate import Check, ControlVariate
-from marginald_worker.inference.numerics.lattice import shifted_lattice
-from marginald_worker.inference.numerics.weighted import Weighted, bound
+from marginald_worker.inference.estimator.control_variate import ControlVariate
+from marginald_worker.inference.numerics.lattice import MOST_POINTS, shifted_lattice
+from marginald_worker.inference.numerics.weighted import Weighted
 from marginald_worker.inference.posterior.target import Target
-from marginald_worker.inference.problem import Array, Values
+from marginald_worker.inference.problem import Array, Indices, Values
 from marginald_worker.inference.proposal.defensive import Proposal, landed
-from marginald_worker.inference.results.draws import Pool
-from marginald_worker.inference.results.quantities.interpolation import Interpolant
-from marginald_worker.inference.results.quantities.marginals import (
-    Quantities,
-    quantity_errors,
-    quantity_marginals,
-)
+from marginald_worker.inference.results.draws import Interpolated, Pool
+from marginald_worker.inference.results.quantities.controlled import PaidPoints
+from marginald_worker.inference.results.quantities.marginals import Quantities
 
 Joint = tuple[Array, Values, Weighted]
 
 # With fewer effective points than this, the surrogate gives better joint draws than they do.
 _ENOUGH_FOR_DRAWS = 1000
 _FREE_DRAWS = 2**14
-# Free points for quantities: as many as keep their values within so many numbers.
-_MOST_FREE, _MOST_NUMBERS, _SHIFTS = 2**16, 2**24, 16
-# Both parts of the bias are means of skewed values, over few points.
-_MARGIN = 1.5
+_SHIFTS = 16
 _JUDGES, _INVISIBLE = 64, 1e-4
 
 
-@dataclass(frozen=True)
-class _Shortcut:
-    """`bias` bounds what using the surrogate and the interpolant does to any quantity's CDF."""
-
-    interpolant: Interpolant
-    bias: float
-    size: int
-
-    @classmethod
-    def of(cls, control: ControlVariate) -> Self | None:
-        angles = control.surrogate.proposal.regions[0].core.angles
-        if (interpolant := Interpolant.fitted(*control.sample.plain(), angles)) is None:
-            return None
-        # No probability differs by more than the total variation between the two densities.
-        distance = float(np.abs(control.residuals).sum()) / 2
-        size = min(_MOST_FREE, 2 ** int(np.log2(_MOST_NUMBERS / len(interpolant.level))))
-        return cls(interpolant, _MARGIN * (distance + interpolant.misfit), size)
-
-    def expected_error(self, by_points: float, paid: int) -> float:
-        return self.bias + by_points * float(np.sqrt(paid / self.size))
+def _paid_points(control: ControlVariate, inflation: float = 1.0) -> PaidPoints:
+    u, values, weighted = control.sample.plain()
+    held_out = weighted.weight - control.residuals[control.sample.seen >= 0]
+    angles = control.surrogate.proposal.regions[0].core.angles
+    return PaidPoints(u, values, weighted, held_out.clip(min=0), angles, inflation)
 
 
-def quantities_error(control: ControlVariate, stop_if_asked: Callable[[], None]) -> float:
-    """Nearly the bound that `joint_sample` would give, sooner."""
-    _, values, weighted = control.sample.plain()
-    if weighted.groups < 2:
-        return 1.0
-    by_points, shortcut = (
-        bound(quantity_errors(values, weighted, stop_if_asked)),
-        _Shortcut.of(control),
-    )
-    return min(by_points, shortcut.expected_error(by_points, len(values)) if shortcut else 1.0)
+def quantities_error(
+    control: ControlVariate, stop_if_asked: Callable[[], None], inflation: float = 1.0
+) -> float:
+    """Nearly the bound on the quantities' CDFs that `joint_sample` would give, sooner."""
+    return _paid_points(control, inflation).quick_bound(stop_if_asked)
 
 
-def quantities_bound(check: Check, target: Target) -> float:
-    """Nearly the bound that the derived quantities and latents would be reported with."""
-    return quantities_error(check.control, target.density.problem.stop_if_asked)
+def joint_sample(
+    control: ControlVariate,
+    stop_if_asked: Callable[[], None],
+    rng: np.random.Generator,
+    tolerance: float = 0.005,
+    inflation: float = 1.0,
+) -> tuple[Joint, Quantities]:
+    """Weighted points for the correlations and the draws, and the quantities' marginals.
+
+    The points are the paid ones if they are many, or else free ones weighted to the surrogate.
+    """
+    paid, proposal = _paid_points(control, inflation), control.surrogate.proposal
+
+    def free_points(size: int) -> tuple[Array, Array, Weighted]:
+        u, group = _lattices(proposal, rng, size, _SHIFTS)
+        mass = control.masses(u, -proposal.log_density(u) - np.log(size))
+        return u, mass, Weighted(mass, group, _SHIFTS).normalised()
+
+    quantities = paid.marginals(free_points, tolerance, stop_if_asked)
+    if paid.weighted.effective >= _ENOUGH_FOR_DRAWS:
+        return (paid.u, paid.values, paid.weighted), quantities
+    return free_sample(proposal, control.log_density, rng, _FREE_DRAWS), quantities
 
 
 def pools(
     control: ControlVariate, joint: Joint, target: Target, rng: np.random.Generator
 ) -> tuple[Pool, Pool]:
-    """The pools for the draws and for the bands."""
+    """The weighted points to resample for the joint draws, and those for the prediction bands.
+
+    Free points serve only where the model's outputs there can be predicted well.
+    """
 
     def natural(u: Array) -> Array:
         return target.density.clipped(target.space.natural(u))
 
+    points = _paid_points(control)
+    paid = Pool.evaluated(natural(points.u), points.weighted, points.values)
     if target.density.problem.observations is None:
-        pool = Pool.evaluated(natural(joint[0]), joint[2], joint[1])
-        return pool, pool
-    u, values, weighted = control.sample.plain()
-    paid = Pool.evaluated(natural(u), weighted, values)
-    predict = getattr(control.surrogate, "predictions", lambda u: None)
-    distance = float(np.abs(control.residuals).sum()) / 2
-    if distance + emulation_error(predict, u, paid, target) > 2 / np.sqrt(weighted.effective):
-        return paid, paid
-    u, _, weighted = free_sample(control.surrogate.proposal, control.log_density, rng, _FREE_DRAWS)
-    free = Pool(natural(u), weighted, {}, lambda rows: predict(u[rows]))
-    return paid if paid.derived else free, free
+        if paid.weighted.effective >= _ENOUGH_FOR_DRAWS:
+            return paid, paid
+        free = Pool(natural(joint[0]), joint[2])
+    else:
+        predict = getattr(control.surrogate, "predictions", lambda u: None)
+        error = np.abs(control.residuals).sum() / 2
+        error += emulation_error(predict, points.u, paid, target)
+        if error > 2 / np.sqrt(paid.weighted.effective):
+            return paid, paid
+        proposal = control.surrogate.proposal
+        u, _, weighted = free_sample(proposal, control.log_density, rng, _FREE_DRAWS)
+        free = Pool(natural(u), weighted, {}, lambda rows: np.asarray(predict(u[rows])))
+    if not paid.derived:
+        return free, free
+    errors, interpolant = points.draw_errors(), points.interpolant
+    if errors is None or interpolant is None:
+        return paid, free
+
+    def derived_at(x: Array) -> Array:
+        return interpolant(target.space.mapped(target.density.clipped(x)))[:, : len(errors)]
+
+    return replace(free, interpolated=Interpolated(derived_at, errors)), free
 
 
 def emulation_error(
@@ -117,37 +121,20 @@ def emulation_error(
     return worst
 
 
-def joint_sample(
-    control: ControlVariate, stop_if_asked: Callable[[], None], rng: np.random.Generator
-) -> tuple[Joint, Quantities]:
-    paid = _, values, weighted = control.sample.plain()
-    proposal = control.surrogate.proposal
-    if control.sample.has_quantities and (shortcut := _Shortcut.of(control)):
-        by_points = bound(quantity_errors(values, weighted, stop_if_asked))
-        if shortcut.expected_error(by_points, len(values)) < by_points:
-            u, _, weighted = free_sample(proposal, control.log_density, rng, shortcut.size, _SHIFTS)
-            values = shortcut.interpolant(u)
-            return (u, values, weighted), quantity_marginals(
-                values, weighted, stop_if_asked
-            ).widened(shortcut.bias)
-    quantities = quantity_marginals(values, weighted, stop_if_asked)
-    if values.derived_names or weighted.effective >= _ENOUGH_FOR_DRAWS:
-        return paid, quantities
-    return free_sample(proposal, control.log_density, rng, _FREE_DRAWS), quantities
-
-
 def free_sample(
-    proposal: Proposal,
-    log_density: Callable[[Array], Array],
-    rng: np.random.Generator,
-    size: int,
-    shifts: int = 1,
+    proposal: Proposal, log_density: Callable[[Array], Array], rng: np.random.Generator, size: int
 ) -> Joint:
     """Points of the proposal, weighted to a density that costs nothing."""
-    d = proposal.regions[0].core.dimension
-    u = proposal.draw(
-        np.vstack([shifted_lattice(size // shifts, d + 1, rng) for _ in range(shifts)])
-    )
-    u, group = u[landed(u)], (np.arange(size) * shifts // size)[landed(u)]
+    u, group = _lattices(proposal, rng, size, 1)
     log_weight = log_density(u) - proposal.log_density(u)
     return u, Values.plain(log_weight), Weighted.from_logs(log_weight, group)
+
+
+def _lattices(
+    proposal: Proposal, rng: np.random.Generator, size: int, shifts: int
+) -> tuple[Array, Indices]:
+    """About `size` points of the proposal, and which of the random shifts each belongs to."""
+    d = proposal.regions[0].core.dimension
+    count = max(shifts, size // MOST_POINTS)
+    u = proposal.draw(np.vstack([shifted_lattice(size // count, d + 1, rng) for _ in range(count)]))
+    return u[landed(u)], (np.arange(size) * shifts // size)[landed(u)]

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Self
 
 import numpy as np
+from scipy import special
 
 from marginald_worker.inference.estimate import Draws, Marginal
 from marginald_worker.inference.numerics.weighted import Weighted
@@ -13,19 +14,31 @@ from marginald_worker.inference.results.summaries import quantiles_at
 
 # As many as Stan's four default chains give.
 _MOST_DRAWS = 4000
+# Draws that are worth fewer independent ones than this would show as clumps, and are blurred.
+_CLUMPED = 200
+
+
+@dataclass(frozen=True)
+class Interpolated:
+    """`at` gives k derived quantities at (m, d) points. `errors` names them, in that order."""
+
+    at: Callable[[Array], Array]
+    errors: Mapping[str, float]
 
 
 @dataclass(frozen=True)
 class Pool:
     """Weighted points `x`, (n, d), with the model's outputs there or a stand-in for them.
 
-    `derived` has n values for each name. `predicted` gives the predictions at some of the rows.
+    `derived` has the model's n values for each name, unless they are `interpolated`.
+    `predicted` gives the predictions at some of the rows.
     """
 
     x: Array
     weighted: Weighted
     derived: Mapping[str, Array] = field(default_factory=dict)
     predicted: Callable[[Indices], Array] = lambda rows: np.empty((len(rows), 0))
+    interpolated: Interpolated | None = None
 
     @classmethod
     def evaluated(cls, x: Array, weighted: Weighted, values: Values) -> Self:
@@ -57,7 +70,7 @@ def exact_draws(names: Sequence[str], pool: Pool, rows: Indices) -> Draws:
     """
     derived = {name: each[rows] for name, each in pool.derived.items() if np.isfinite(each).any()}
     values = np.column_stack([pool.x[rows], *derived.values()])
-    return Draws((*names, *derived), values, pool.worth(rows))
+    return _with_interpolated(Draws((*names, *derived), values, pool.worth(rows)), pool)
 
 
 def matched_draws(
@@ -68,8 +81,31 @@ def matched_draws(
     That keeps the sample's dependence, and parts the copies that resampling makes. It is only
     for rows that carry no output of the model, which would not move with them.
     """
-    count, moved = len(rows), np.empty((len(rows), len(marginals)))
-    for j, marginal in enumerate(marginals):
-        order = np.lexsort((rng.random(count), pool.x[rows, j]))
-        moved[order, j] = quantiles_at(marginal.table, (np.arange(count) + 0.5) / count)
-    return Draws(tuple(each.name for each in marginals), moved, pool.worth(rows))
+    count, x, worth = len(rows), pool.x[rows], pool.worth(rows)
+    ranks = np.column_stack([np.lexsort((rng.random(count), each)).argsort() for each in x.T])
+    if worth < _CLUMPED and count > 1:
+        ranks = _blurred(special.ndtri((ranks + 0.5) / count), worth, rng).argsort(0).argsort(0)
+    levels = (ranks.T + 0.5) / count
+    moved = [quantiles_at(each.table, p) for each, p in zip(marginals, levels, strict=True)]
+    names = tuple(each.name for each in marginals)
+    return _with_interpolated(Draws(names, np.column_stack(moved), worth), pool)
+
+
+def _blurred(scores: Array, worth: float, rng: np.random.Generator) -> Array:
+    """Draws from a kernel estimate of (n, d) normal scores, with Scott's bandwidth for a pair.
+
+    The kernel has the scores' correlation, shrunk by as much as so few points overstate it.
+    """
+    d = scores.shape[1]
+    shrinkage = d / (d + worth)
+    covariance = (1 - shrinkage) * scores.T @ scores / len(scores) + shrinkage * np.eye(d)
+    noise = rng.standard_normal(scores.shape) @ np.linalg.cholesky(covariance).T
+    bandwidth = worth ** (-1 / 6)
+    return np.asarray(np.sqrt(max(0.0, 1 - bandwidth**2)) * scores + bandwidth * noise)
+
+
+def _with_interpolated(draws: Draws, pool: Pool) -> Draws:
+    if (derived := pool.interpolated) is None:
+        return draws
+    values = np.hstack([draws.values, derived.at(draws.values)])
+    return Draws((*draws.names, *derived.errors), values, draws.effective, derived.errors)

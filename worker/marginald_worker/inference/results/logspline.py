@@ -13,9 +13,13 @@ from scipy.optimize import isotonic_regression
 
 from marginald_worker.inference.estimate import Table
 from marginald_worker.inference.posterior.space import Axis
-from marginald_worker.inference.problem import Array, Mask
+from marginald_worker.inference.problem import Array, Indices, Mask
+from marginald_worker.inference.results.blurring import blurred
 
 _MOST_KNOTS, _KNOTS_FOR_A_BOUND = 64, 8
+# A spline that needs many knots may be following noise, so its limit grows by so much for each
+# knot beyond so many, up to this factor.
+_LENIENCE, _USUAL_KNOTS, _MOST_LENIENT = 0.07, 8, 1.6
 _FEWEST_EDGES = 6
 _GAP_MASS = 1e-4
 _NODES_IN_A_CELL = 6
@@ -26,6 +30,8 @@ _LINEAR_RANGE = 2.0
 _TAIL_EMPHASIS = 5.0
 # Keeps the log density from diving without limit where there is no mass at all.
 _STIFFNESS, _FLOOR = 1e-9, 1e-9
+# A CDF whose `limit` is above this is rough, and is blurred over so many times that much mass.
+_ROUGH, _BLUR, _MOST_BLUR = 0.004, 6.0, 0.5
 
 
 @dataclass(frozen=True)
@@ -42,26 +48,50 @@ class _Fit:
 def smooth_table(
     axis: Axis, edges: Array, cdf: Array, empty: Array | float, limit: float
 ) -> tuple[Table, Array]:
-    """A table on the natural scale, and its CDF at the mapped `edges`: within `limit` of `cdf`.
+    """A smooth table on the natural scale, and its CDF at the mapped `edges`.
 
-    A tail with no more mass than `empty`, at its edge, is cut off.
+    `limit` is how far the table may lie from `cdf`, for its noise. A rough CDF is blurred first,
+    and may then lie further. A tail with no more mass than `empty`, at its edge, is cut off.
     """
     x, rising = axis.natural(edges), isotonic_regression(cdf).x.clip(0, 1)
     # A spline is free to do anything where there is no mass, so it stops where the mass does.
     first, last = np.argmax(rising > empty), len(x) - np.argmax((rising < 1 - empty)[::-1])
-    kept = np.flatnonzero(np.diff(x, prepend=-np.inf) > 8 * np.spacing(np.abs(x)))
+    kept = _distinct(x)
     kept = kept[max(0, kept.searchsorted(first) - 1) : kept.searchsorted(last) + 1]
     if len(kept) < _FEWEST_EDGES:
         return _spike(float(np.interp(0.5, rising, x))), np.full(len(x), 0.5)
     rising = np.r_[0, rising[kept[1:-1]], 1]
+    edges = edges[kept]
+    if limit > _ROUGH:
+        edges, rising = _blurred(axis, edges, rising, min(_MOST_BLUR, _BLUR * limit))
     tables = []
-    for start, end in _pieces(x[kept], rising):
-        rows, share = kept[start : end + 1], rising[end] - rising[start]
+    for start, end in _pieces(axis.natural(edges), rising):
+        rows, share = slice(start, end + 1), rising[end] - rising[start]
         within = (rising[start : end + 1] - rising[start]) / share
         piece = _smooth_piece(axis, edges[rows], within, limit / np.sqrt(share))
         tables.append(Table(piece.x, share * piece.density, rising[start] + share * piece.cdf))
     table = _joined(tables)
     return table, np.interp(x, table.x, table.cdf)
+
+
+def _blurred(axis: Axis, edges: Array, cdf: Array, share: float) -> tuple[Array, Array]:
+    """Blurred on the mapped scale, unless that would pile a tail up on a bound."""
+    x = axis.natural(edges)
+    if axis.periodic or _touches_a_bound(axis, x, cdf):
+        x, cdf = blurred(x, cdf, share, (axis.lower, axis.upper), axis.periodic)
+        # The first and last edges, if they lie on a bound, are brought just inside it.
+        inset = 1e-6 * np.diff(x)[[0, -1]]
+        with np.errstate(divide="ignore"):
+            edges = axis.mapped(x.clip(x[0] + inset[0], x[-1] - inset[1])).clip(axis.low, axis.high)
+    else:
+        edges, cdf = blurred(edges, cdf, share, (axis.low, axis.high))
+    kept = _distinct(axis.natural(edges))
+    return edges[kept], np.r_[0, cdf[kept[1:-1]], 1]
+
+
+def _distinct(x: Array) -> Indices:
+    """The places in a rising `x` that floating point can tell from the one before."""
+    return np.flatnonzero(np.diff(x, prepend=-np.inf) > 8 * np.spacing(np.abs(x)))
 
 
 def _pieces(x: Array, cdf: Array) -> list[tuple[int, int]]:
@@ -105,13 +135,13 @@ def _smooth_piece(axis: Axis, edges: Array, cdf: Array, limit: float) -> Table:
     table = Table(
         axis.natural(fit.nodes), fit.density * np.exp(-axis.log_slope(fit.nodes)), fit.cdf
     )
-    if _touches(axis.lower, x, cdf) or _touches(-axis.upper, -x[::-1], 1 - cdf[::-1]):
+    if _touches_a_bound(axis, x, cdf):
         # A density that is finite at its bound is smooth only on the natural scale.
         natural = _fit(x, cdf, limit, fit.knots + _KNOTS_FOR_A_BOUND)
         if natural.misfit.max() <= max(limit, fit.misfit.max()):
             table = Table(natural.nodes, natural.density, natural.cdf)
     # More evaluations could not mend a spline that fails, as on a staircase.
-    failed = np.abs(np.interp(x, table.x, table.cdf) - cdf).max() > limit
+    failed = np.abs(np.interp(x, table.x, table.cdf) - cdf).max() > _MOST_LENIENT * limit
     return _unsmoothed(x, cdf) if failed else table
 
 
@@ -120,6 +150,10 @@ def _unsmoothed(x: Array, cdf: Array) -> Table:
     nodes = np.r_[x[0], (x[:-1, None] + np.outer(np.diff(x), [0.05, 0.95])).ravel(), x[-1]]
     density = np.pad((np.diff(cdf) / np.diff(x)).repeat(2), 1, mode="edge")
     return Table(nodes, density, np.asarray(np.interp(nodes, x, cdf)))
+
+
+def _touches_a_bound(axis: Axis, x: Array, cdf: Array) -> bool:
+    return _touches(axis.lower, x, cdf) or _touches(-axis.upper, -x[::-1], 1 - cdf[::-1])
 
 
 def _touches(lower: float, x: Array, cdf: Array) -> bool:
@@ -158,7 +192,8 @@ def _fit(edges: Array, cdf: Array, limit: float, most_knots: int) -> _Fit:
         misfit = np.abs(total[::_NODES_IN_A_CELL] / total[-1] - cdf) * emphasis
         if best is None or misfit.max() < best.misfit.max():
             best = _Fit(nodes, density / total[-1], total / total[-1], misfit, count)
-        if misfit.max() <= limit or is_knot.all():
+        lenience = np.clip(1 + _LENIENCE * (count - _USUAL_KNOTS), 1, _MOST_LENIENT)
+        if misfit.max() <= lenience * limit or is_knot.all():
             break
         is_knot[_next_knot(is_knot, misfit)] = True
     assert best is not None, "there is at least one try"
@@ -174,8 +209,8 @@ def _next_knot(is_knot: Mask, misfit: Array) -> int:
 
 def _regress(basis: Array, mass: Array, offset: Array) -> Array:
     """Poisson regression of the cells' masses, by reweighted least squares."""
-    bends = np.diff(np.eye(basis.shape[1]), axis=0)
-    penalty = _STIFFNESS * bends.T @ bends
+    steps = np.diff(np.eye(basis.shape[1]), axis=0)
+    penalty = _STIFFNESS * steps.T @ steps
 
     def cost(coefficients: Array) -> float:
         logs = np.minimum(basis @ coefficients + offset, 50)

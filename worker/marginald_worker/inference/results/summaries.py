@@ -9,6 +9,7 @@ from marginald_worker.inference.problem import Array
 _FLAT = 0.02
 # Pieces of a region, and gaps between them, with less mass than this are ripples of the fit.
 _RIPPLE = 0.002
+_MODE_MASS = 0.01
 
 
 def density_at(table: Table, x: Array) -> Array:
@@ -24,12 +25,22 @@ def quantiles_at(table: Table, probabilities: Array) -> Array:
 
 
 def mode_of(table: Table) -> float:
-    """The highest node, moved to the top of the parabola through its neighbours."""
-    top = int(np.argmax(table.density))
+    """The highest node in the densest hundredth of the mass, refined by a parabola.
+
+    A spike that holds next to no mass is not the mode, however high it is.
+    """
+    starts = np.linspace(table.cdf[0], table.cdf[-1] - _MODE_MASS, 397)
+    low, high = quantiles_at(table, np.array([starts, starts + _MODE_MASS]))
+    best = int(np.argmin(high - low))
+    first, last = np.searchsorted(table.x, [low[best], high[best]])
+    first = max(0, first - 1)
+    top = int(first + np.argmax(table.density[first : last + 1]))
     if top in (0, len(table.x) - 1):
         return float(table.x[top])
     x, density = table.x[top - 1 : top + 2], table.density[top - 1 : top + 2]
     rise, fall = np.diff(density) / np.diff(x)
+    if not rise > 0 > fall:
+        return float(x[1])
     middles = x[:-1] + np.diff(x) / 2
     return float(middles[0] + (middles[1] - middles[0]) * rise / (rise - fall))
 
@@ -37,14 +48,14 @@ def mode_of(table: Table) -> float:
 def highest_density_region(table: Table, level: float) -> list[tuple[float, float]]:
     """The intervals, in rising order, of greatest density that together hold `level`."""
     mass = np.diff(table.cdf)
-    height = mass / np.diff(table.x)
-    order = np.argsort(-height, kind="stable")
+    density = mass / np.diff(table.x)
+    order = np.argsort(-density, kind="stable")
     last = min(int(np.searchsorted(np.cumsum(mass[order]), level)), len(order) - 1)
-    threshold = height[order[last]]
+    threshold = density[order[last]]
     # On a flat stretch any cells would do: take those nearest the median, to keep one piece.
-    tied = np.abs(height - threshold) <= _FLAT * threshold
+    tied = np.abs(density - threshold) <= _FLAT * threshold
     off_centre = np.abs(table.cdf[:-1] + mass / 2 - 0.5)
-    order = np.lexsort((off_centre, -np.where(tied, threshold, height)))
+    order = np.lexsort((off_centre, -np.where(tied, threshold, density)))
     chosen = np.zeros(len(mass), dtype=bool)
     chosen[order[: int(np.searchsorted(np.cumsum(mass[order]), level)) + 1]] = True
     edges = np.flatnonzero(np.diff(chosen, prepend=False, append=False)).reshape(-1, 2)

@@ -1,5 +1,8 @@
 """The marginal of one quantity: a mixture of normals, whose sds are 0 if it is derived."""
 
+from dataclasses import dataclass
+from functools import cached_property
+
 import numpy as np
 
 from marginald_worker.inference.estimate import Marginal, Table
@@ -10,16 +13,19 @@ from marginald_worker.inference.numerics.weighted import (
     simulate_errors,
 )
 from marginald_worker.inference.problem import Array
+from marginald_worker.inference.results.blurring import blurred
 from marginald_worker.inference.results.quantities.latent_cdf import MERGING_ERROR, mixture_shares
 from marginald_worker.inference.results.quantities.sketch import Sketch
 from marginald_worker.inference.results.quantities.smoothing import smoothed
 
 # Knots for a table, whose chords then stay within 1e-4 of a normal CDF, and for a bound alone.
-_KNOTS, _FEW_KNOTS = 141, 29
+_KNOTS, FEW_KNOTS = 141, 29
 # A bound from few knots and no smoothing is raised by this, to match the full one.
-_QUICK_MARGIN = 1.15
+QUICK_MARGIN = 1.15
 # A mixture is smooth as it stands if its density's relative variance is below this.
 _ROUGH = 0.001
+# Above this error bound, a CDF is blurred over this share of the mass.
+_VERY_ROUGH, _BLUR = 0.15, 0.4
 _NORMAL_IQR = 1.349
 # A table cannot jump, so an atom is a ramp of this width, relative to the largest atom.
 _RAMP = 1e-12
@@ -27,58 +33,113 @@ _RAMP = 1e-12
 _TAIL = 1e-5
 
 
-def quick_errors(mean: Array, sd: Array, sample: Weighted) -> Array:
-    """Nearly the errors that `marginal` finds, in a fraction of the time."""
-    sketch = Sketch.of(mean, sd, sample)
-    knots = np.union1d(sketch.knots(_FEW_KNOTS, 1.0), sketch.atoms)
-    pulls = deviations(mixture_shares(mean, sd, sample, knots), sample.group_mass)
-    return _QUICK_MARGIN * simulate_errors(pulls) + MERGING_ERROR * bool(sd.any())
+@dataclass(frozen=True)
+class Column:
+    """One quantity's `mean` and `sd`, both (n,), at weighted points.
 
-
-def marginal(
-    name: str, mean: Array, sd: Array, sample: Weighted, lost: float
-) -> tuple[Marginal, Array | None]:
-    """The marginal and its errors, which count the `lost` mass. They are None with one group."""
-    sketch = Sketch.of(mean, sd, sample)
-    ramp = _RAMP * (np.abs(sketch.atoms).max(initial=0.0) or 1.0)
-    ramps = sketch.atoms[:, None] - ramp * np.arange(3)
-    knots = np.union1d(sketch.knots(_KNOTS, sample.effective), ramps)
-    shares = mixture_shares(mean, sd, sample, knots)
-    pulls = deviations(shares, sample.group_mass)
-
-    on_atom = (sd == 0) & np.isin(mean, sketch.atoms)
-    jumps = sample.subset(on_atom).totals(np.searchsorted(knots, mean[on_atom]), len(knots))
-    continuous = shares - jumps.cumsum(axis=1)
-    raw = np.maximum.accumulate(continuous.sum(axis=0).clip(min=0))
-    cdf = raw
-    if raw[-1] > _TAIL and _is_rough(sd, sample, sketch.spread):
-        noise = deviations(continuous, continuous[:, -1] / raw[-1]) / raw[-1]
-        cdf = raw[-1] * smoothed(knots, raw / raw[-1], noise, raw[-1] * sample.effective)
-
-    errors = None
-    if sample.groups > 1:
-        errors = simulate_errors(pulls, cdf - raw) + lost + MERGING_ERROR * bool(sd.any())
-    centre = float(sample.weight @ mean) if np.ptp(mean) else float(mean[0])
-    spread = float(np.sqrt(sample.weight @ (sd**2 + (mean - centre) ** 2)))
-    moments = sketch.finite_moments()
-    found = Marginal(
-        name,
-        _table(knots, cdf, jumps.sum(axis=0)),
-        centre if moments > 0 else None,
-        spread if moments > 1 else None,
-        None if errors is None else bound(errors),
-    )
-    return found, errors
-
-
-def _is_rough(sd: Array, sample: Weighted, spread: float) -> bool:
-    """The variance of a kernel estimate goes as the squared weights over the bandwidth.
-
-    It falls to nothing where each kernel is as wide as the whole, as with many latents.
+    `lost` is the mass of the points that are left out because it was not finite there.
     """
-    if not spread > 0:
-        return False
-    return bool(sample.weight**2 @ (spread / (sd + 1e-9 * spread) - _NORMAL_IQR) > _ROUGH)
+
+    name: str
+    mean: Array
+    sd: Array
+    sample: Weighted
+    lost: float = 0.0
+
+    @cached_property
+    def sketch(self) -> Sketch:
+        return Sketch.of(self.mean, self.sd, self.sample)
+
+    @cached_property
+    def quick_errors(self) -> Array:
+        """Nearly the errors that `marginal` finds, in a fraction of the time."""
+        shares = self.shares(np.union1d(self.sketch.knots(FEW_KNOTS, 1.0), self.sketch.atoms))
+        return QUICK_MARGIN * self.errors(shares, 0.0) + self.bias
+
+    @property
+    def bias(self) -> float:
+        """The part of the CDF's error that the groups' spread cannot show."""
+        return self.lost + MERGING_ERROR * bool(self.sd.any())
+
+    def shares(self, knots: Array) -> Array:
+        """Each group's share of the CDF at k rising knots, (groups, k)."""
+        return mixture_shares(self.mean, self.sd, self.sample, knots)
+
+    def deviations(self, shares: Array, group_mass: Array) -> Array:
+        """Each group's linearised effect on the CDF, (groups, k)."""
+        return deviations(shares, group_mass)
+
+    def errors(self, shares: Array, offset: Array | float) -> Array:
+        """The worst error in each bootstrap replicate of a CDF `offset` from the shares' sum."""
+        return simulate_errors(self.deviations(shares, self.sample.group_mass), offset)
+
+    def marginal(self) -> tuple[Marginal, Array | None]:
+        """The marginal, and its error in each bootstrap replicate; None with one group."""
+        mean, sd, sample, sketch = self.mean, self.sd, self.sample, self.sketch
+        ramp = _RAMP * (np.abs(sketch.atoms).max(initial=0.0) or 1.0)
+        ramps = sketch.atoms[:, None] - ramp * np.arange(3)
+        knots = np.union1d(sketch.knots(_KNOTS, self.effective), ramps)
+        shares = self.shares(knots)
+
+        on_atom = (sd == 0) & np.isin(mean, sketch.atoms)
+        jumps = sample.subset(on_atom).totals(np.searchsorted(knots, mean[on_atom]), len(knots))
+        continuous = shares - jumps.cumsum(axis=1)
+        # Where some weights are negative, their sums need not rise or stay within 0 and 1.
+        raw = continuous.sum(axis=0)
+        mass = max(0.0, float(raw[-1]))
+        cdf = np.maximum.accumulate(raw.clip(0, mass))
+        if mass > _TAIL and self._is_rough:
+            noise = self.deviations(continuous, continuous[:, -1] / mass) / mass
+            cdf = mass * smoothed(
+                knots, self._without_needles(knots, cdf / mass), noise, mass * self.effective
+            )
+        steps = jumps.sum(axis=0).clip(min=0)
+        total = max(1.0, mass + steps.sum())
+        cdf, steps = cdf / total, steps / total
+
+        errors = None
+        if sample.groups > 1:
+            errors = self.errors(shares, cdf + steps.cumsum() - shares.sum(axis=0)) + self.bias
+        centre, spread = self.moments()
+        finite = sketch.finite_moments()
+        found = Marginal(
+            self.name,
+            _table(knots, cdf, steps),
+            centre if finite > 0 else None,
+            spread if finite > 1 else None,
+            None if errors is None else bound(errors),
+        )
+        return found, errors
+
+    def moments(self) -> tuple[float, float]:
+        """The mean and the standard deviation."""
+        mean, weight = self.mean, self.sample.weight
+        centre = float(weight @ mean) if np.ptp(mean) else float(mean[0])
+        return centre, max(0.0, float(weight @ (self.sd**2 + (mean - centre) ** 2))) ** 0.5
+
+    @property
+    def effective(self) -> float:
+        """How many independent draws the CDF is worth."""
+        return self.sample.effective
+
+    def _without_needles(self, knots: Array, cdf: Array) -> Array:
+        """The CDF, blurred if it is so rough that a spline would follow single points."""
+        if self.sample.groups < 2 or bound(self.quick_errors) < _VERY_ROUGH:
+            return cdf
+        limits = float(knots[0]), float(knots[-1])
+        return np.interp(knots, *blurred(knots, np.r_[0, cdf[1:-1], 1], _BLUR, limits))
+
+    @property
+    def _is_rough(self) -> bool:
+        """Whether the mixture needs smoothing.
+
+        The variance of a kernel estimate goes as the squared weights over the bandwidth. It falls
+        to nothing where each kernel is as wide as the whole, as with many latents.
+        """
+        if not (spread := self.sketch.spread) > 0:
+            return False
+        excess = spread / (self.sd + 1e-9 * spread) - _NORMAL_IQR
+        return bool(self.sample.weight**2 @ excess > _ROUGH)
 
 
 def _table(x: Array, continuous: Array, jumps: Array) -> Table:

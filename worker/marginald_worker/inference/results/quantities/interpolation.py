@@ -1,112 +1,186 @@
-"""Derived quantities and latents at free points, where they are smooth enough to interpolate.
+"""Interpolate derived quantities and latents between the paid points.
 
-Their marginals then cost no more evaluations than the parameters' own. Where they are not, as for
-an indicator or with many parameters, the misfit shows it, and the paid points alone are used.
+Each column gets a kernel interpolant with a linear trend. Its length scale, and whether it is
+fitted as it is or as a log or a logit, are chosen by leave-one-out error, which has a closed form
+(Rippa 1999).
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+from scipy import special
 from scipy.spatial.distance import cdist
 
-from marginald_worker.inference.numerics.mixture import inverse_root
-from marginald_worker.inference.numerics.weighted import Weighted
-from marginald_worker.inference.problem import Array, Mask, Values
+from marginald_worker.inference.problem import Array, Indices, Mask, Values
 
 # More would fill memory with their values at the free points.
 _MOST_COLUMNS = 2000
 _MOST_TRAINING, _FEWEST_TRAINING = 600, 24
 # Points this many times lighter than the average teach nothing that matters.
 _LIGHTEST = 1e-4
-# Length scales to try, in sds and for each root of a parameter.
-_LENGTHS = (0.7, 1.4, 2.8, 5.6)
+# Length scales to try, in standard deviations, for each square root of the dimension.
+_LENGTHS = (0.35, 0.7, 1.4, 2.8, 5.6)
 _NUGGET = 1e-9
-_ATOM = 1e100
-# Moving a value moves a CDF by at most the density times as much. Its peak is taken as the mass
-# between neighbours among these quantiles, over the least distance between them.
-_LEVELS = np.linspace(0.05, 0.95, 7)
+_LARGEST = 1e100
+# A column is discrete if it takes each of its values this often on average.
+_REPEATS = 8
+_IDENTITY, _LOG, _LOGIT = range(3)
+_BLOCK = 256
+
+
+def columns_of(values: Values) -> Array:
+    """Side by side: the derived quantities, the latents' means, and the latents' sds."""
+    return np.hstack([values.derived, values.latent_mean, values.latent_sd])
+
+
+@dataclass(frozen=True)
+class _Whitening:
+    """Maps points to coordinates of unit covariance, with each angle as its cosine and sine."""
+
+    angles: Mask
+    centre: Array
+    matrix: Array
+
+    @classmethod
+    def of(cls, u: Array, weight: Array, angles: Mask) -> Self:
+        x = _on_circles(u, angles)
+        # Halfway to equal weights, so that a few heavy points cannot flatten the frame.
+        centre, even = weight @ x, np.sqrt((weight + 1 / len(u)) / 2)[:, None]
+        scale = np.linalg.norm((x - centre) * even, axis=0) + 1e-300
+        _, lengths, directions = np.linalg.svd((x - centre) * even / scale, full_matrices=False)
+        kept = lengths > 1e-10 * lengths[0]
+        matrix = directions[kept].T / lengths[kept] / scale[:, None]
+        return cls(angles, centre, matrix / np.sqrt(u.shape[1]))
+
+    def __call__(self, u: Array) -> Array:
+        return np.asarray((_on_circles(u, self.angles) - self.centre) @ self.matrix)
 
 
 @dataclass(frozen=True)
 class Interpolant:
-    """Kernel interpolation. `misfit` bounds, to first order, how far it moves any CDF."""
+    """Predicts the c columns of `columns_of`. One that is not `usable`, (c,), is predicted as 0.
 
-    angles: Mask
-    centre: Array
-    whitening: Array
-    known: Array
+    `held_out`, (n, c), has the prediction at each given point from the other points alone.
+    `levels` holds the values of each discrete column, to which its predictions are rounded.
+    """
+
+    whitening: _Whitening
+    nodes: Array
     coefficients: Array
-    level: Array
-    like: Values
-    misfit: float
+    length: Indices
+    link: Indices
+    limits: Array
+    levels: dict[int, Array]
+    usable: Mask
+    held_out: Array
 
     @classmethod
-    def fitted(cls, u: Array, values: Values, weighted: Weighted, angles: Mask) -> Self | None:
-        """To the model's `values` at (n, d) weighted points."""
-        rows = np.flatnonzero(weighted.weight > _LIGHTEST / len(u))[-_MOST_TRAINING:]
-        values, weight = values.take(rows), weighted.subset(rows).normalised().weight
-        columns = np.hstack([values.derived, values.latent_mean, values.latent_sd])
-        usable = columns.shape[1] <= _MOST_COLUMNS and (np.abs(columns) < 1e100).all()
-        if len(rows) < _FEWEST_TRAINING or not usable:
+    def fitted(cls, u: Array, columns: Array, weight: Array, angles: Mask) -> Self | None:
+        """To (n, c) columns at (n, d) points. None if the points are too few."""
+        rows = np.flatnonzero(weight > _LIGHTEST / len(u))[-_MOST_TRAINING:]
+        fewest = max(_FEWEST_TRAINING, 2 * (u.shape[1] + angles.sum()))
+        if len(rows) < fewest or not 0 < columns.shape[1] <= _MOST_COLUMNS:
             return None
-        x, level = _on_circles(u[rows], angles), weight @ columns
-        # Halfway to equal weights, so that a few heavy points cannot flatten the frame.
-        centre, even = weight @ x, np.sqrt((weight + 1 / len(rows)) / 2)[:, None]
-        root = np.transpose(np.linalg.qr((x - centre) * even, mode="r"))
-        if root.shape[0] != root.shape[1]:
-            return None
-        peaks, fits = _peak_densities(values, weight), []
-        for length in np.sqrt(u.shape[1]) * np.array(_LENGTHS):
-            whitening = inverse_root(root).T / length
-            known = (x - centre) @ whitening
-            nugget = np.diag(_NUGGET * np.maximum(1, 1 / (len(rows) * weight)))
-            inverse = np.linalg.inv(_kernel(known, known) + nugget)
-            coefficients = inverse @ (columns - level)
-            derived, mean, sd = _split(np.abs(coefficients / np.diag(inverse)[:, None]), values)
-            # Each point is judged without itself, and can move no more than its own mass.
-            moves = np.minimum(1, np.hstack([derived, mean + sd]) * peaks)
-            misfit = float((weight @ moves).max()) if peaks.max() < _ATOM else 1.0
-            fits.append(cls(angles, centre, whitening, known, coefficients, level, values, misfit))
-        return min(fits, key=lambda fit: fit.misfit)
+        weight = weight[rows] / weight[rows].sum()
+        usable = np.asarray((np.abs(columns[rows]) < _LARGEST).all(axis=0))
+        known = np.where(usable, columns[rows], 0.0)
+        whitening = _Whitening.of(u[rows], weight, angles)
+        nodes = whitening(u[rows])
+        coefficients, length, link, left_out = _best_fits(nodes, known, weight)
+        linked = _linked(known, link)
+        # Far from every point the trend is not believed without limit.
+        limits = np.array([linked.min(axis=0), linked.max(axis=0)])
+        limits += np.outer([-1, 1], np.ptp(linked, axis=0))
+        limits[0, (link == _IDENTITY) & (known >= 0).all(axis=0)] = 0.0
+        distinct = [np.unique(column) for column in known.T]
+        levels = {j: each for j, each in enumerate(distinct) if _REPEATS * len(each) <= len(rows)}
+        held_out = np.empty_like(columns)
+        self = cls(whitening, nodes, coefficients, length, link, limits, levels, usable, held_out)
+        others = np.setdiff1d(np.arange(len(u)), rows)
+        held_out[rows], held_out[others] = self._finished(left_out), self(u[others])
+        return self
 
-    def __call__(self, u: Array) -> Values:
-        z = (_on_circles(u, self.angles) - self.centre) @ self.whitening
-        blocks = (_kernel(z[start : start + 256], self.known) for start in range(0, len(u), 256))
-        columns = np.vstack([self.level + block @ self.coefficients for block in blocks])
-        derived, mean, sd = _split(columns, self.like)
-        return replace(
-            self.like,
-            log_density=np.zeros(len(u)),
-            derived=derived,
-            latent_mean=mean,
-            latent_sd=np.abs(sd),
-        )
+    def __call__(self, u: Array) -> Array:
+        z, linked = self.whitening(u), np.empty((len(u), len(self.link)))
+        count = len(self.nodes)
+        groups = [(_LENGTHS[k], np.flatnonzero(self.length == k)) for k in np.unique(self.length)]
+        parts = [self.coefficients[:count, columns] for _, columns in groups]
+        for start in range(0, len(u), _BLOCK):
+            block = slice(start, start + _BLOCK)
+            squares = cdist(z[block], self.nodes, "sqeuclidean")
+            for (length, columns), part in zip(groups, parts, strict=True):
+                linked[block, columns] = _kernel(squares, length) @ part
+        return self._finished(linked + _trend(z) @ self.coefficients[count:])
+
+    def _finished(self, linked: Array) -> Array:
+        # Reflected at the lower limit and not clipped, which would make an atom there.
+        low, high = self.limits
+        predicted = _unlinked(np.minimum(low + np.abs(linked - low), high), self.link)
+        for j, levels in self.levels.items():
+            own = _unlinked(linked[:, [j]].clip(low[j], high[j]), self.link[[j]])[:, 0]
+            predicted[:, j] = levels[np.searchsorted(levels[:-1] + np.diff(levels) / 2, own)]
+        return predicted
+
+
+def _best_fits(nodes: Array, known: Array, weight: Array) -> tuple[Array, Indices, Indices, Array]:
+    """For each column: coefficients, length scale, link, and leave-one-out values on that link."""
+    count, width = known.shape
+    trend, squares = _trend(nodes), cdist(nodes, nodes, "sqeuclidean")
+    nugget = np.diag(_NUGGET * np.maximum(1, 1 / (count * weight)))
+    corner = -_NUGGET * np.eye(trend.shape[1])
+    positive = (known > 0).all(axis=0)
+    allowed = np.ones(width, dtype=bool), positive, positive & (known < 1).all(axis=0)
+    spread = weight @ np.abs(known - np.median(known, axis=0)) + 1e-300
+    coefficients, left_out = np.zeros((count + trend.shape[1], width)), np.zeros_like(known)
+    lengths, links = np.zeros((2, width), dtype=np.intp)
+    least = np.full(width, np.inf)
+    for index, length in enumerate(_LENGTHS):
+        system = np.block([[_kernel(squares, length) + nugget, trend], [trend.T, corner]])
+        inverse = np.linalg.inv(system)[:, :count]
+        for link in (_IDENTITY, _LOG, _LOGIT):
+            columns = np.flatnonzero(allowed[link])
+            same = np.full(len(columns), link)
+            linked = _linked(known[:, columns], same)
+            # The inverse is ill-conditioned, so the trend is taken out first, and exactly.
+            slopes = np.linalg.lstsq(trend, linked)[0]
+            solved = inverse @ (linked - trend @ slopes)
+            predicted = linked - solved[:count] / np.diag(inverse)[:, None]
+            solved[count:] += slopes
+            miss = np.abs(_unlinked(predicted, same) - known[:, columns]) / spread[columns]
+            loss = weight @ np.minimum(miss, 1)
+            better = loss < least[columns]
+            chosen = columns[better]
+            least[chosen], lengths[chosen], links[chosen] = loss[better], index, link
+            coefficients[:, chosen], left_out[:, chosen] = solved[:, better], predicted[:, better]
+    return coefficients, lengths, links, left_out
+
+
+def _linked(columns: Array, link: Indices) -> Array:
+    linked = columns.copy()
+    linked[:, link == _LOG] = np.log(columns[:, link == _LOG])
+    linked[:, link == _LOGIT] = special.logit(columns[:, link == _LOGIT])
+    return linked
+
+
+def _unlinked(linked: Array, link: Indices) -> Array:
+    columns = linked.copy()
+    columns[:, link == _LOG] = np.exp(linked[:, link == _LOG].clip(max=np.log(_LARGEST)))
+    columns[:, link == _LOGIT] = special.expit(linked[:, link == _LOGIT])
+    return columns
 
 
 def _on_circles(u: Array, angles: Mask) -> Array:
     return np.hstack([u[:, ~angles], np.cos(u[:, angles]), np.sin(u[:, angles])])
 
 
-def _kernel(a: Array, b: Array) -> Array:
-    """The rational quadratic (1 + |a - b|^2 / 16)^-8: near the usual normal kernel, and quicker."""
-    kernel = np.asarray(1 + cdist(a, b, "sqeuclidean") / 16)
+def _trend(z: Array) -> Array:
+    return np.column_stack([np.ones(len(z)), z])
+
+
+def _kernel(squares: Array, length: float) -> Array:
+    """The rational quadratic (1 + r^2 / 16)^-8: near the squared exponential, and quicker."""
+    kernel = 1 + squares / (16 * length**2)
     for _ in range(3):
         np.square(kernel, out=kernel)
-    return np.asarray(1 / kernel)
-
-
-def _split(columns: Array, like: Values) -> list[Array]:
-    return np.hsplit(columns, np.cumsum([len(like.derived_names), len(like.latent_names)]))
-
-
-def _peak_densities(values: Values, weight: Array) -> Array:
-    """For each quantity; enormous for one that takes some value again and again."""
-    means = np.hstack([values.derived, values.latent_mean])
-    quantiles = np.quantile(means, _LEVELS, axis=0, weights=weight, method="inverted_cdf")
-    peaks = np.diff(_LEVELS)[0] / (np.diff(quantiles, axis=0).min(axis=0) + 1e-150)
-    # Nor is a mixture of normals denser than its components are on average.
-    of_components = weight @ (0.4 / (values.latent_sd + 1e-150))
-    latents = slice(len(values.derived_names), None)
-    peaks[latents] = np.minimum(peaks[latents], of_components)
-    return np.asarray(peaks)
+    return np.asarray(np.reciprocal(kernel, out=kernel))

@@ -1,40 +1,48 @@
 """Marginals of everything that a model returns beside its log density."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from marginald_worker.inference.estimate import Marginal, Notice
+from marginald_worker.inference.estimate import Estimate, Marginal, Notice
 from marginald_worker.inference.numerics.weighted import SCENARIOS, Weighted
 from marginald_worker.inference.problem import Array, Values
-from marginald_worker.inference.results.quantities import column
+from marginald_worker.inference.results.quantities.column import Column
+from marginald_worker.inference.results.tails import heavy_tails
 
 # The lightest points, with this much of the weight together, are not looked at.
-_NEGLIGIBLE = 1e-7
+NEGLIGIBLE = 1e-7
 # Larger values would overflow when squared, and count as infinite.
 _LARGEST = 1e150
 # Less missing mass than this is counted in the error, but not worth a warning.
 _WORTH_A_WARNING = 1e-4
+# A quantity has set a job's cost if its bound is this many times every parameter's.
+_MUCH_WIDER = 2.0
+_MOST_NAMED = 5
 
 
 @dataclass(frozen=True)
 class Quantities:
-    """`errors` is the worst over all of them in each scenario; None with only one group."""
+    """The marginals of a model's derived quantities and latents.
+
+    `errors` is the worst over all of them in each bootstrap replicate; None with only one group.
+    """
 
     derived: tuple[Marginal, ...]
     latents: tuple[Marginal, ...]
     errors: Array | None
     warnings: tuple[Notice, ...]
 
-    def widened(self, bias: float) -> "Quantities":
-        """With every error raised by one that the sample's own spread cannot show."""
+    def widened(self, bias: float, floor: float = 0.0) -> "Quantities":
+        """With every error raised by `bias`, and then to at least `floor`."""
 
         def widen(marginal: Marginal) -> Marginal:
-            known = marginal.cdf_error
-            return replace(marginal, cdf_error=None if known is None else min(1.0, known + bias))
+            if marginal.cdf_error is None:
+                return marginal
+            return replace(marginal, cdf_error=min(1.0, max(floor, marginal.cdf_error + bias)))
 
-        errors = None if self.errors is None else self.errors + bias
+        errors = None if self.errors is None else np.maximum(floor, self.errors + bias)
         derived, latents = tuple(map(widen, self.derived)), tuple(map(widen, self.latents))
         return Quantities(derived, latents, errors, self.warnings)
 
@@ -42,45 +50,40 @@ class Quantities:
 def quantity_marginals(
     values: Values, sample: Weighted, stop_if_asked: Callable[[], None]
 ) -> Quantities:
-    """Step 5 of the paper's algorithm. A quantity that is never finite has no marginal."""
+    """From weighted points alone: step 5 of the paper's algorithm."""
+    found = marginals_of(plain_columns(values, sample), values, stop_if_asked)
+    return found if sample.groups > 1 else replace(found, errors=None)
+
+
+def marginals_of(
+    columns: Iterable[Column], values: Values, stop_if_asked: Callable[[], None]
+) -> Quantities:
+    """Of columns that `values` names. A quantity that is never finite has no marginal."""
     found: dict[str, Marginal] = {}
     lost: dict[str, float] = {}
     worst = np.zeros(SCENARIOS)
-    for name, mean, sd, usable, missing in _columns(values, sample):
+    for column in columns:
         stop_if_asked()
-        if missing > _WORTH_A_WARNING:
-            lost[name] = missing
+        if column.lost > _WORTH_A_WARNING:
+            lost[column.name] = column.lost
         errors: Array | None = np.ones(SCENARIOS)
-        if len(mean):
-            found[name], errors = column.marginal(name, mean, sd, usable, missing)
+        if len(column.mean):
+            found[column.name], errors = column.marginal()
         if errors is not None:
             worst = np.maximum(worst, errors)
     return Quantities(
         tuple(found[name] for name in values.derived_names if name in found),
         tuple(found[name] for name in values.latent_names if name in found),
-        worst if sample.groups > 1 else None,
-        (_not_finite(lost),) if lost else (),
+        worst,
+        (*([_not_finite(lost)] if lost else []), *heavy_tails(list(found.values()))),
     )
 
 
-def quantity_errors(values: Values, sample: Weighted, stop_if_asked: Callable[[], None]) -> Array:
-    """Nearly the `errors` of `quantity_marginals`, sooner. It needs two groups or more."""
-    worst = np.zeros(SCENARIOS)
-    for _, mean, sd, usable, missing in _columns(values, sample):
-        stop_if_asked()
-        worst = np.maximum(
-            worst, missing + (column.quick_errors(mean, sd, usable) if len(mean) else 0)
-        )
-    return worst
-
-
-def _columns(
-    values: Values, sample: Weighted
-) -> Iterator[tuple[str, Array, Array, Weighted, float]]:
-    """Each quantity's name, its means and sds where usable, their sample, and the mass lost."""
+def plain_columns(values: Values, sample: Weighted) -> Iterator[Column]:
+    """Each derived quantity and then each latent, at the points where it is finite."""
     if not values.derived_names and not values.latent_names:
         return
-    rows = np.flatnonzero(sample.weight > _NEGLIGIBLE / len(sample.weight))
+    rows = np.flatnonzero(sample.weight > NEGLIGIBLE / len(sample.weight))
     sample = sample.subset(rows).normalised()
     derived = len(values.derived_names)
     for index, name in enumerate(values.derived_names + values.latent_names):
@@ -93,10 +96,32 @@ def _columns(
         # An sd that rounding cannot tell from 0 would leave no room between knots.
         sd = np.where(sd > 1e-12 * np.abs(mean) + 1 / _LARGEST, sd, 0.0)
         if usable.all():
-            yield name, mean, sd, sample, 0.0
+            yield Column(name, mean, sd, sample)
         else:
-            missing = float(sample.weight[~usable].sum())
-            yield name, mean[usable], sd[usable], sample.subset(usable).normalised(), missing
+            lost = float(sample.weight[~usable].sum())
+            yield Column(name, mean[usable], sd[usable], sample.subset(usable).normalised(), lost)
+
+
+def held_back_by(estimate: Estimate, tolerance: float) -> list[Notice]:
+    """A warning that names the quantities which kept a job from converging, or made it dearer."""
+    of_parameters = max(each.cdf_error or 1.0 for each in estimate.marginals)
+    limit = max(tolerance / _MUCH_WIDER, _MUCH_WIDER * of_parameters)
+    if of_parameters <= tolerance:
+        limit = min(limit, tolerance)
+    errors = {each.name: each.cdf_error or 0.0 for each in (*estimate.derived, *estimate.latents)}
+    slow = sorted((name for name in errors if errors[name] > limit), key=lambda name: -errors[name])
+    if not slow:
+        return []
+    names = ", ".join(map(repr, slow[:_MOST_NAMED]))
+    if len(slow) > _MOST_NAMED:
+        names += f" and {len(slow) - _MOST_NAMED:,} more"
+    message = (
+        f"The job was held back by {names}. The error bound there is up to {errors[slow[0]]:.2g}, "
+        f"while no parameter's is above {of_parameters:.2g}. A quantity that jumps, is noisy or "
+        "varies quickly needs many more evaluations than a smooth one. If it need not meet the "
+        "tolerance, leave it out of the model's reply and compute it from the draws."
+    )
+    return [Notice("slow_quantity", message, slow[0])]
 
 
 def _not_finite(lost: dict[str, float]) -> Notice:

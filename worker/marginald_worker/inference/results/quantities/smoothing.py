@@ -17,8 +17,8 @@ _ROUGH_SHARE = 0.15
 _MARGIN = 1.5
 
 
-def smoothed(knots: Array, cdf: Array, pulls: Array, effective: float) -> Array:
-    """A rising CDF near `cdf`, at knots that span the sample. `pulls` are its (groups, k) noise.
+def smoothed(knots: Array, cdf: Array, deviations: Array, effective: float) -> Array:
+    """A rising CDF near `cdf`, at k knots that span the sample. Its noise is (groups, k).
 
     A spline is fitted to the normal scores, on an axis that stretches bounds and draws in heavy
     tails. Common shapes are nearly straight there, so smoothing costs them little.
@@ -32,8 +32,8 @@ def smoothed(knots: Array, cdf: Array, pulls: Array, effective: float) -> Array:
     if len(rows) < _FEWEST_KNOTS:
         return cdf
     score, noise = special.ndtri(cdf[rows]), np.sqrt(cdf[rows] * (1 - cdf[rows]))
-    if len(pulls) > 1:
-        roughness = _roughness(score, pulls[:, rows] / noise)
+    if len(deviations) > 1:
+        roughness = _roughness(score, deviations[:, rows] / noise)
     else:
         roughness = _ROUGH_SHARE * len(rows) / effective
     weight = np.exp(-(score**2) / 2) / np.sqrt(2 * np.pi) / noise
@@ -49,11 +49,11 @@ def smoothed(knots: Array, cdf: Array, pulls: Array, effective: float) -> Array:
     return np.asarray(rising / 2)
 
 
-def _roughness(score: Array, pulls: Array) -> float:
+def _roughness(score: Array, deviations: Array) -> float:
     """The expected sum of squares of the noise that no smooth curve follows."""
     basis = np.linalg.qr(legendre.legvander(score / np.abs(score).max(), _SMOOTH_DEGREE))[0]
-    rough = pulls - pulls @ basis @ basis.T
-    return float((rough**2).sum() * len(pulls) / (len(pulls) - 1))
+    rough = deviations - deviations @ basis @ basis.T
+    return float((rough**2).sum() * len(deviations) / (len(deviations) - 1))
 
 
 def _warped(x: Array, cdf: Array, lowest: float, highest: float) -> Array:
