@@ -89,10 +89,7 @@ class Column:
         mass = max(0.0, float(raw[-1]))
         cdf = np.maximum.accumulate(raw.clip(0, mass))
         if mass > _TAIL and self._is_rough:
-            noise = self.deviations(continuous, continuous[:, -1] / mass) / mass
-            cdf = mass * smoothed(
-                knots, self._without_needles(knots, cdf / mass), noise, mass * self.effective
-            )
+            cdf = mass * self._smoothed(knots, cdf / mass, continuous / mass, mass)
         steps = jumps.sum(axis=0).clip(min=0)
         total = max(1.0, mass + steps.sum())
         cdf, steps = cdf / total, steps / total
@@ -122,10 +119,11 @@ class Column:
         """How many independent draws the CDF is worth."""
         return self.sample.effective
 
-    def _without_needles(self, knots: Array, cdf: Array) -> Array:
-        """The CDF, blurred if it is so rough that a spline would follow single points."""
+    def _smoothed(self, knots: Array, cdf: Array, shares: Array, mass: float) -> Array:
+        """The continuous part's CDF as a spline, or blurred if that would follow single points."""
         if self.sample.groups < 2 or bound(self.quick_errors) < _VERY_ROUGH:
-            return cdf
+            noise = self.deviations(shares, shares[:, -1])
+            return smoothed(knots, cdf, noise, mass * self.effective)
         limits = float(knots[0]), float(knots[-1])
         return np.interp(knots, *blurred(knots, np.r_[0, cdf[1:-1], 1], _BLUR, limits))
 
