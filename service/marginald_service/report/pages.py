@@ -1,23 +1,28 @@
 """Fill in the pages' templates."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from datetime import UTC, datetime
 from functools import cache
+from itertools import islice, starmap
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from marginald_service.report import charts, wording
+from marginald_service.report import charts, series_charts, wording
 from marginald_service.report.figures import spread
 from marginald_service.report.marginal_curve import Curve
-from marginald_service.report.triangle import MOST_PARAMETERS, triangle_plot
+from marginald_service.report.triangle import MOST_PARAMETERS, ROUGH_DRAWS, triangle_plot
 from marginald_worker.contract.job import Job
 from marginald_worker.contract.result import MarginalSummary, Summary
+from marginald_worker.contract.series_result import SeriesResult
 from marginald_worker.inference.estimate import Table
 from marginald_worker.inference.problem import Array
 
 _MOST_QUANTITIES_PLOTTED = 24
 _MOST_IN_A_FOREST = 60
 _MOST_ROWS = 1000
+_MOST_SERIES = 24
+
+Predictions = Mapping[str, SeriesResult]
 
 
 def plotted(summary: Summary) -> list[MarginalSummary]:
@@ -26,7 +31,12 @@ def plotted(summary: Summary) -> list[MarginalSummary]:
 
 
 def result_page(
-    job: Job, summary: Summary, tables: Sequence[Table], draws: Array, standalone: bool
+    job: Job,
+    summary: Summary,
+    tables: Sequence[Table],
+    draws: Array,
+    predictions: Predictions,
+    standalone: bool,
 ) -> str:
     """`tables` start with those of the `plotted` marginals. A `standalone` page has no links."""
     curves = _curves(summary, tables)
@@ -35,14 +45,22 @@ def result_page(
         "result.html",
         job=job,
         standalone=standalone,
-        triangle=len(paired) > 1 and triangle_plot(paired, draws),
-        **_findings(job, summary, curves),
+        is_rough=summary.draws.effective < ROUGH_DRAWS,
+        triangle=len(paired) > 1 and triangle_plot(paired, draws, summary.draws.effective),
+        **_findings(job, summary, curves, predictions),
     )
 
 
-def status_page(job: Job, interim: tuple[Summary, Sequence[Table]] | None, standalone: bool) -> str:
+def status_page(
+    job: Job,
+    interim: tuple[Summary, Sequence[Table]] | None,
+    predictions: Predictions,
+    standalone: bool,
+) -> str:
     """Of a job that has no result, with its best answer so far if it has one."""
-    findings = _findings(job, interim[0], _curves(*interim)) if interim else {"summary": None}
+    findings: dict[str, object] = {"summary": None}
+    if interim:
+        findings = _findings(job, interim[0], _curves(*interim), predictions)
     return _render(
         "status.html", job=job, standalone=standalone, seconds_left=_seconds_left(job), **findings
     )
@@ -57,13 +75,17 @@ def _curves(summary: Summary, tables: Sequence[Table]) -> list[Curve]:
     return [Curve.of(m, table, summary) for m, table in zip(plotted(summary), tables, strict=False)]
 
 
-def _findings(job: Job, summary: Summary, curves: Sequence[Curve]) -> dict[str, object]:
+def _findings(
+    job: Job, summary: Summary, curves: Sequence[Curve], predictions: Predictions
+) -> dict[str, object]:
     """What findings.html shows, of a result or of an interim answer."""
     latents, expected = summary.latents[:_MOST_ROWS], job.progress.expected_evaluations
     return {
         "summary": summary,
         "most_rows": _MOST_ROWS,
         "curves": curves,
+        "series": [*starmap(series_charts.series_plots, islice(predictions.items(), _MOST_SERIES))],
+        "series_count": len(predictions),
         "densities": list(map(charts.density_plot, curves)),
         "history": summary.history
         and charts.history_plot(summary.history, summary.tolerance, expected),
@@ -103,7 +125,7 @@ def _environment() -> Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.globals["charts"] = charts
+    environment.globals |= {"charts": charts, "series_charts": series_charts}
     worded = ("number", "heading", "prose", "listed", "point", "prior", "duration")
     environment.filters |= {name: getattr(wording, name) for name in worded}
     environment.filters |= {"thousands": "{:,.0f}".format, "cells": _cells}

@@ -16,7 +16,11 @@ _HEADINGS = {
     "model_errors": "Errors at some points",
     "model_error": "An error in the function",
     "box_cuts_mass": "The box cuts off mass",
-    "search_incomplete": "Modes may be unseen",
+    "search_incomplete": "There may be other modes",
+    "poor_fit": "The model does not explain the data",
+    "wrong_gradient": "The gradient is wrong",
+    "unused_output": "Part of the function's answer was not used",
+    "model_changed": "The model has changed",
     "internal": "A fault in marginald",
 }
 _MOST_NAMES = 6

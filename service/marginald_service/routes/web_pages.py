@@ -45,12 +45,14 @@ async def get_report(
     job = await service.store.job(job_id, owner)
     if job.summary is None:
         interim = await service.store.interim(job_id, owner) if job.has_interim else None
-        page = await run_in_threadpool(pages.status_page, job, interim, standalone)
+        predictions = await service.predictions(job_id, owner, interim=True) if interim else {}
+        page = await run_in_threadpool(pages.status_page, job, interim, predictions, standalone)
     else:
         names = [marginal.name for marginal in pages.plotted(job.summary)]
         tables = await service.store.tables(job_id, owner, names)
         draws = await service.store.draws(job_id, owner)
+        predictions = await service.predictions(job_id, owner)
         page = await run_in_threadpool(
-            pages.result_page, job, job.summary, tables, draws, standalone
+            pages.result_page, job, job.summary, tables, draws, predictions, standalone
         )
     return HTMLResponse(page, headers=_HEADERS)

@@ -33,6 +33,14 @@ def test_contours_hold_their_share_of_fresh_draws(shape):
     assert shares == pytest.approx(CONTOUR_MASSES, abs=0.03)
 
 
+def test_the_contours_of_a_rough_answer_are_one_wide_loop():
+    clumps, fresh = np.split(0.5 + np.random.default_rng(1).normal(size=(4000, 2)) / 7, [12])
+    clumps = 0.5 + (clumps - clumps.mean(axis=0)) / clumps.std(axis=0) / 7
+    outer, inner = contours(clumps.repeat(50, axis=0), effective=12)
+    assert len(outer) == len(inner) == 1
+    assert share_within(outer, fresh) > 0.93
+
+
 @given(st.floats(-1e6, 1e6), st.floats(-12, 6), st.integers(-200, 200))
 def test_an_axis_has_a_few_ticks_that_differ(offset, log_span, power):
     span = 10 ** (log_span + power)
