@@ -11,7 +11,7 @@ import pytest
 from scipy import stats
 
 import marginald as client
-from marginald_client.function import LogDensity
+from marginald_client.function import UserFunction
 from marginald_client.progress import describe
 from tests.clients.python.usual import BOUNDS, at_point, is_right
 from tests.support.callback import log_density
@@ -33,7 +33,9 @@ def test_a_vectorised_function_gives_them_too(undisturbed, spelling):
 def test_the_bar_shows_the_bound_and_the_time_left():
     progress = {"stage": "sampling", "evaluations": 1200, "cdf_error": 0.0312}
     job = {"progress": progress | {"expected_evaluations": 1500}}
-    assert describe(job, rate=2) == "sampling: 1,200 evaluations, CDF error 0.031, about 02:30 left"
+    assert (
+        describe(job, rate=2) == "sampling: 1,200 evaluations, error bound 0.031, about 02:30 left"
+    )
     unknown = {"cdf_error": None, "expected_evaluations": None}
     assert describe({"progress": progress | unknown}, rate=2) == "sampling: 1,200 evaluations"
 
@@ -65,6 +67,78 @@ def test_a_list_of_bounds_and_derived_quantities():
     fit = client.marginals(with_double, [(None, None), (0, None)], vectorized=True, seed=1)
     truth = {"x[0]": stats.norm(3, 2), "x[1]": stats.gamma(4, scale=0.5)}
     assert is_right(fit, truth | {"double": stats.norm(6, 4)})
+
+
+@pytest.mark.parametrize("form", ["function", "pair", "dict of vectors"])
+def test_a_gradient_reaches_the_service_in_the_order_of_the_parameters(form):
+    def value(x):
+        a, b = x["v"] if isinstance(x, dict) else x[1:]
+        return -((a - 1) ** 2) / 2 - b**2 / 8
+
+    def slopes(x):
+        if isinstance(x, dict):
+            return {"v": [1 - x["v"][0], -x["v"][1] / 4], "fixed": 0}
+        return [0, 1 - x[1], -x[2] / 4]
+
+    scalars = {"fixed": 7, "v[0]": None, "v[1]": None}
+    function, parameters, gradient = {
+        "function": (value, scalars, slopes),
+        "pair": (lambda x: (value(x), slopes(x)), scalars, True),
+        "dict of vectors": (value, {"fixed": 7, "v": {"size": 2}}, slopes),
+    }[form]
+    fit = client.marginals(function, parameters, gradient=gradient, modes="one", seed=1)
+    assert is_right(fit, {"v[0]": stats.norm(1), "v[1]": stats.norm(0, 2)})
+    paid = client.fetch_evaluations(fit)
+    assert paid["gradient[v[1]]"] == pytest.approx(-paid["v[1]"] / 4)
+    if form == "function":
+        with pytest.raises(client.MarginaldError, match="Pass `gradient=`"):
+            client.resume(fit, value)
+        with pytest.raises(client.FunctionError, match="has 2 numbers, and needs 3"):
+            client.marginals(value, scalars, gradient=lambda x: slopes(x)[1:])
+
+
+def test_a_passing_fault_is_asked_again_unless_retries_is_zero():
+    def flaky(x, calls):
+        calls.append(x)
+        return -(x[0] ** 2) / 2 if len(calls) > 1 else 1 / 0
+
+    how = {"initial": [0.5], "on_error": "fail", "modes": "one", "seed": 1}
+    assert is_right(client.marginals(flaky, ["x"], args=([],), **how), {"x": stats.norm()})
+    with pytest.raises(client.FunctionError, match=r"ZeroDivisionError.*kept until"):
+        client.marginals(flaky, ["x"], args=([],), retries=0, **how)
+
+
+def test_awkward_names_survive_arviz_and_the_evaluations():
+    def function(x):
+        return {"log_density": -(x @ x) / 2, "derived": {"draw": x[0] + 5, "a/b": 2 * x[0]}}
+
+    names, how = ["log_density", "-x"], {"modes": "one", "tolerance": 0.05, "seed": 1}
+    fit = client.marginals(function, names, **how)
+    paid = client.fetch_evaluations(fit)
+    assert paid["log_density_"] == pytest.approx(-(paid["log_density"] ** 2 + paid["-x"] ** 2) / 2)
+    assert client.marginals(function, names, earlier_evaluations=paid, **how).converged
+    with pytest.warns(match="cannot use the name 'draw'"):
+        posterior = fit.to_arviz().posterior
+    assert posterior["draw_"].mean() == pytest.approx(5, abs=0.2)
+    assert len(posterior) == 4
+
+
+def test_a_client_that_waits_says_why_even_with_no_bar(service, capsys, monkeypatch):
+    monkeypatch.setattr("marginald_client.progress._SILENT_SECONDS", 0.5)
+    job_id = client.submit(pull=True, parameters=BOUNDS)
+    service.http.post(f"/v1/jobs/{job_id}/batches?wait=30&heartbeat=1")  # and then it crashes
+    assert is_right(client.resume(job_id, at_point, progress=False))
+    assert "another client has leased" in capsys.readouterr().err
+
+
+def test_an_exported_job_is_imported_and_refined(service, tmp_path):
+    fit = client.marginals(at_point, BOUNDS, modes="one", tolerance=0.05, seed=1)
+    client.export_job(fit, tmp_path / "job.gz")
+    service.http.delete(f"/v1/jobs/{fit.job_id}")
+    with pytest.raises(client.MarginaldError, match="job_not_found"):
+        client.export_job(fit, tmp_path / "job.gz")
+    assert client.import_job(tmp_path / "job.gz") == fit.job_id
+    assert is_right(client.refine(fit, at_point, tolerance=0.01))
 
 
 def test_a_periodic_parameter():
@@ -148,13 +222,13 @@ def test_a_masked_value_is_missing_and_not_the_number_beneath_it():
     def function(x):
         return np.ma.log(np.ma.masked_less(x[:, 0], 0))
 
-    assert np.isnan(LogDensity(function, vectorised=True)(np.array([[-1.0], [1.0]]))[0])
-    assert np.isnan(LogDensity(lambda _: np.ma.masked)(np.zeros((1, 1)))[0])
+    assert np.isnan(UserFunction(function, vectorised=True)(np.array([[-1.0], [1.0]]))[0])
+    assert np.isnan(UserFunction(lambda _: np.ma.masked)(np.zeros((1, 1)))[0])
 
 
 def test_a_function_that_is_not_vectorised_after_all_is_told_what_that_costs():
     with pytest.warns(match="paid for twice"):
-        assert LogDensity(np.sum, vectorised=True)(np.eye(2)) == [1, 1]
+        assert UserFunction(np.sum, vectorised=True)(np.eye(2)) == [1, 1]
 
 
 def test_a_function_of_separate_parameters_is_refused_before_there_is_a_job():
@@ -174,7 +248,7 @@ def test_ctrl_c_cancels_and_says_how_to_go_on(service):
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     with (
         pytest.raises(KeyboardInterrupt, match="resume"),
-        pytest.warns(match="interim.*resume") as said,
+        pytest.warns(match=r"kept until .*interim.*resume") as said,
     ):
         client.marginals(interrupted, BOUNDS, seed=1)
     signal.signal(signal.SIGINT, previous)

@@ -29,7 +29,12 @@ def admitted(parameters, initial=None):
         stats.cauchy(1, 2),
         stats.halfcauchy(scale=5),
         stats.lognorm(0.5, scale=3),
+        stats.laplace(1, 2),
+        stats.loglaplace(3, scale=2),
+        stats.rayleigh(scale=2),
         stats.expon(2, 3),
+        stats.expon(1900, 2),
+        stats.truncnorm(40, 50),
         stats.truncexpon(2, scale=3),
         stats.gamma(3, scale=2),
         stats.chi2(5, scale=2),
@@ -123,7 +128,9 @@ def test_an_ensemble_of_guesses_is_refused():
 
 def earlier_rows(given):
     body = json.loads(to_json(earlier_evaluations(given, ["a", "β"])))
-    return EarlierEvaluations.model_validate(body).matrix(["a", "β"]).tolist()
+    read = EarlierEvaluations.model_validate(body)
+    points = np.array(read.points)[:, [(read.names or ["a", "β"]).index(name) for name in "aβ"]]
+    return np.column_stack([points, read.log_density]).tolist()
 
 
 EARLIER = [[1.5, 2, -3], [4, 5, -np.inf]]

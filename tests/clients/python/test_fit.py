@@ -8,7 +8,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import ndimage, stats
 
 import marginald as client
 from marginald_client.contours import pair_density
@@ -47,7 +47,9 @@ def test_one_that_the_first_release_pickled_still_gives_draws(fit, service):
     vars(connection).update(url=service.url, _headers={}, _has_answered=True)
     kept = "job_id result converged cdf_error evaluations log_evidence warnings marginals"
     vars(old).update({name: getattr(fit, name) for name in kept.split()}, service=connection)
-    assert (pickle.loads(pickle.dumps(old)).draws()["mu"] == fit.draws()["mu"]).all()
+    loaded = pickle.loads(pickle.dumps(old))
+    assert (loaded.draws()["mu"] == fit.draws()["mu"]).all()
+    assert repr(loaded) == repr(fit)
 
 
 def test_its_plots(fit):
@@ -75,6 +77,14 @@ def test_contours_leave_two_round_modes_round():
     radius = np.minimum(np.hypot(x - 6, y - 6), np.hypot(x + 6, y + 6))
     inside, truth = density >= levels[0], stats.rayleigh.ppf(0.95)
     assert truth - 0.5 < radius[~inside].min() <= radius[inside].max() < truth + 0.5
+
+
+def test_the_contours_of_a_rough_answer_are_one_wide_loop():
+    clumps = np.random.default_rng(1).normal(size=(2, 12))
+    x, y, density, levels = pair_density(clumps.repeat(50, axis=1), [(-3.5, 3.5)] * 2, CDFS, 12)
+    mass = np.outer(stats.norm.pdf(x), stats.norm.pdf(y)) * (x[1] - x[0]) ** 2
+    assert [ndimage.label(density >= level)[1] for level in levels] == [1, 1]
+    assert mass[density >= levels[0]].sum() > 0.88
 
 
 def test_it_holds_no_password_of_a_proxy(fit, service):

@@ -66,17 +66,18 @@ def test_an_empty_line_of_a_lone_column_keeps_its_place(tmp_path):
 
 
 def test_columns_of_settings_limits_and_dates(tmp_path):
+    days = ["2024-02-28", "2024-03-01"]
     text = "date,a,a SD,b,err\n2024-02-28,<0.5,0.1,7,3\n2024-03-01,2,0.2,>9,4\n"
     noise = {"sd": 9, "family": "laplace", "b": {"sd": "err", "family": "normal"}}
     assert from_text(tmp_path, text, noise) == {
-        "a": {"x": [0, 2], "values": [0.5, 2], "sd": [0.1, 0.2], "family": "laplace"}
+        "a": {"x": days, "values": [0.5, 2], "sd": [0.1, 0.2], "family": "laplace"}
         | {"below_limit": [True, False]},
-        "b": {"x": [0, 2], "values": [7, 9], "sd": [3, 4], "family": "normal"}
+        "b": {"x": days, "values": [7, 9], "sd": [3, 4], "family": "normal"}
         | {"above_limit": [False, True]},
     }
     assert noise["b"]["sd"] == "err"
     dated = pd.Series([1, 2], pd.to_datetime(["2024-02-28", "2024-03-01"]))
-    assert read_observations(dated)["y"]["x"] == [0, 2]
+    assert read_observations(dated)["y"]["x"] == days
 
 
 @pytest.mark.parametrize(

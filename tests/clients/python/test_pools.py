@@ -10,14 +10,17 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
 from types import SimpleNamespace
 
+import dask
 import numpy as np
 import pytest
 from distributed import Client
 
 import marginald as client
-from marginald_client.function import LogDensity
+from marginald_client.engine import DIED
+from marginald_client.function import UserFunction
 from marginald_client.pools import engine_for
-from tests.clients.python.usual import BOUNDS, at_point, is_right
+from marginald_client.service import Service
+from tests.clients.python.usual import BOUNDS, LINE, SLOPE, at_point, exact_slope, is_right, line
 from tests.support.service import is_alive, until
 
 pytestmark = pytest.mark.usefixtures("_shared_service")
@@ -27,59 +30,93 @@ ONE_ROUND = {"method": {"name": "box", "support": "bounds", "points": 256}, "tol
 
 
 def killing_one_worker(folder):
-    """A closure, which notes who calls it and kills the first process to make ten calls."""
+    """A closure, which notes who calls it and kills the first process to make three calls."""
 
-    def function(point):
+    def simulate(x):
         with (log := Path(folder, f"{os.getpid()}.pid")).open("a") as file:
             file.write(".")
-        if log.stat().st_size == 10 and not Path(folder, "killed").exists():
+        if log.stat().st_size == 3 and not Path(folder, "killed").exists():
             Path(folder, "killed").touch()
             os.kill(os.getpid(), signal.SIGKILL)
-        return at_point(point)
+        return x[0] * np.arange(1, 5)
 
-    return function
+    return simulate
 
 
 def callers(folder):
     return [int(path.stem) for path in folder.glob("*.pid")]
 
 
-def test_a_number_of_processes_survives_a_killed_one_and_leaves_none(undisturbed, tmp_path):
-    fit = client.marginals(killing_one_worker(tmp_path), BOUNDS, pool=2, seed=1)
-    assert fit.result == undisturbed
+def calibrates(simulator, **how):
+    """Whether it finds the known answer, when no failed point is asked again."""
+    fit = client.calibrate(simulator, SLOPE, LINE, modes="one", retries=0, seed=1, **how)
+    return is_right(fit, exact_slope()) and not fit.warnings
+
+
+def at_each(engine, function, values):
+    points = np.array(values, dtype=float)[:, None]
+    answers = engine.evaluate_widely(UserFunction(function), points)
+    return [getattr(answer, "message", answer) for answer in answers]
+
+
+def test_a_number_of_processes_survives_a_killed_one_and_leaves_none(tmp_path):
+    assert calibrates(killing_one_worker(tmp_path), pool=2)
     assert (tmp_path / "killed").exists()
     assert os.getpid() not in callers(tmp_path)
     until(lambda: not any(map(is_alive, callers(tmp_path))))
 
 
-def test_a_dask_cluster_survives_a_killed_worker(undisturbed, tmp_path):
-    options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
-    with Client(host="127.0.0.1", **options) as dask:
-        for pool in (dask, dask.get_executor()):
-            with engine_for(pool, None, None) as engine:
-                assert engine.width() == 2
-        fit = client.marginals(killing_one_worker(tmp_path), BOUNDS, pool=dask, seed=1)
-    assert fit.result == undisturbed
-    assert (tmp_path / "killed").exists()
-    assert len(callers(tmp_path)) >= 2
+def test_a_process_that_grows_by_over_300_mb_goes_on():
+    def grows(point, kept=[]):  # noqa: B006
+        if point[0] == 0:
+            kept.append(np.ones(45_000_000))
+            time.sleep(1.1)  # loky looks for leaks once a second
+        return len(kept)
+
+    with engine_for(1, None, None) as engine:
+        assert at_each(engine, grows, [0, 1, 2]) == [1, 1, 1]
 
 
-def test_a_multiprocessing_pool_survives_a_killed_worker(undisturbed, tmp_path):
-    with SPAWN.Pool(2) as pool:
-        fit = client.marginals(killing_one_worker(tmp_path), BOUNDS, pool=pool, seed=1)
-    assert fit.result == undisturbed
-    assert (tmp_path / "killed").exists()
+def test_a_crash_on_a_dask_worker_fails_no_point_beside_it():
+    def function(point):
+        time.sleep(0.2 if point[0] == 1 else 0.6)
+        return os._exit(1) if point[0] == 1 else point[0]
+
+    options = {"n_workers": 1, "threads_per_worker": 2, "dashboard_address": None}
+    with (
+        dask.config.set({"distributed.scheduler.allowed-failures": 0}),
+        Client(host="127.0.0.1", **options) as cluster,
+    ):
+        assert calibrates(lambda x: x[0] * np.arange(1, 5), pool=cluster)
+        with engine_for(cluster.get_executor(), None, None) as engine:
+            assert engine.width() == 2
+            assert at_each(engine, function, [1, 2]) == [DIED, 2]
 
 
-def test_an_executor_of_processes_takes_a_lambda(undisturbed):
+@pytest.mark.parametrize("most_tasks", [None, 2])
+def test_a_multiprocessing_pool_notices_a_worker_that_exits_with_status_0(most_tasks):
+    def stops(point):
+        return os._exit(0) if point[0] == 1 else point[0]
+
+    with SPAWN.Pool(2, maxtasksperchild=most_tasks) as pool:
+        with engine_for(pool, None, None) as engine:
+            assert at_each(engine, stops, [0, 1, 2, 3]) == [0, DIED, 2, 3]
+        assert most_tasks or calibrates(lambda x: x[0] * np.arange(1, 5), pool=pool)
+        pool.close()
+        pool.join()
+
+
+def test_an_executor_of_processes_takes_a_lambda():
     with ProcessPoolExecutor(2, SPAWN) as pool:
-        fit = client.marginals(lambda x: at_point(x), BOUNDS, pool=pool, seed=1)
-    assert fit.result == undisturbed
+        assert calibrates(lambda x: x[0] * np.arange(1, 5), pool=pool)
 
 
-def test_anything_with_map(undisturbed):
-    pool = SimpleNamespace(map=map)
-    assert client.marginals(at_point, BOUNDS, pool=pool, workers=3, seed=1).result == undisturbed
+def test_anything_with_map_and_the_request_has_its_width(monkeypatch):
+    requests, create = [], Service.create
+    monkeypatch.setattr(Service, "create", lambda *a: requests.append(a[2]) or create(*a))
+    assert calibrates(line, pool=SimpleNamespace(map=map), workers=3)
+    assert calibrates(line)
+    assert [request.get("workers") for request in requests] == [3, None]
 
 
 @pytest.mark.filterwarnings("ignore::marginald.NotConvergedWarning")
@@ -108,7 +145,7 @@ def test_a_crash_or_a_hang_costs_only_its_own_point():
         return sys.exit(2) if point[0] == 3 else point[0]
 
     with engine_for(1, None, timeout=3) as engine:
-        answers = engine.evaluate(LogDensity(function), np.arange(5.0)[:, None])
+        answers = engine.evaluate(UserFunction(function), np.arange(5.0)[:, None])
     first, crash, hang, exits, last = answers
     assert (first, exits.message, last) == (0, "SystemExit: 2", 4)
     assert "died" in crash.message

@@ -1,29 +1,69 @@
-"""The package's functions.
+"""The package's functions that fit a model.
 
 `url` and `api_key` default to MARGINALD_URL and MARGINALD_API_KEY. With no URL at all, a service is
 started on this machine.
 """
 
-import csv
-import inspect
-import io
-import warnings
+import os
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
-import numpy as np
-
+from marginald_client.cases import priors
 from marginald_client.errors import MarginaldError
 from marginald_client.fit import Fit
-from marginald_client.function import Array, Function, LogDensity
+from marginald_client.function import Function, Gradient, UserFunction
+from marginald_client.messages import tell
+from marginald_client.observations import read_observations
 from marginald_client.parameters import Initial, Parameters, declare
-from marginald_client.pools import Engine, engine_for
-from marginald_client.progress import Progress
-from marginald_client.pull import Puller
-from marginald_client.request import job_request, with_modes
-from marginald_client.results import fetch_fit, fetch_interim, locate
+from marginald_client.programs.simulator import Case
+from marginald_client.request import calibration_request, job_request, with_modes
+from marginald_client.results import locate
 from marginald_client.service import Service
+from marginald_client.session import Session, evaluating, opened, predicting
+
+FunctionOrCase = Function | str | os.PathLike[str]
+
+
+def calibrate(
+    simulator: FunctionOrCase,
+    parameters: Parameters | None = None,
+    observations: Any = None,
+    *,
+    noise: Mapping[str, Any] | None = None,
+    initial: Initial = None,
+    args: Sequence[Any] = (),
+    kwargs: Mapping[str, Any] | None = None,
+    vectorised: bool = False,
+    vectorized: bool = False,
+    pool: Any = None,
+    workers: int | None = None,
+    timeout: float | None = None,
+    progress: bool | None = None,
+    url: str | None = None,
+    api_key: str | None = None,
+    **fields: Any,
+) -> Fit:
+    """The posterior of a simulator's parameters, given observations of what it predicts.
+
+    `simulator(x, *args, **kwargs)` returns a dict with an array of predictions for each series,
+    or the array alone if there is one series. It may also be a `Program`, or the path of a PEST
+    case or a PEtab problem, which brings its own parameters and observations.
+
+    `observations` maps each series to its fields, as in `{"cases": {"values": y, "family":
+    "poisson"}}`. It may also be an array, a data frame or the path of a CSV file, and `noise` then
+    gives the fields, as in `{"sd": 0.5}`. A parameter that a field names, as `{"sd": "sigma"}`
+    does, is left out of `x`. The other arguments are those of `marginals`.
+    """
+    user = UserFunction.checked(opened(simulator), vectorised or vectorized, args, kwargs)
+    request = calibration_request(user, parameters, observations, noise, initial, fields)
+    user = predicting(user, request["observations"])
+    if isinstance(user.function, Case) and progress is not False:
+        tell(priors.describe(request["parameters"]))
+    with evaluating(user, pool, workers, timeout, progress) as evaluator:
+        session = Session(Service(url, api_key), progress, evaluator)
+        job = session.service.create("/v1/jobs", request | session.pool_fields())
+        return session.finish(job["id"])
 
 
 def marginals(
@@ -33,6 +73,7 @@ def marginals(
     initial: Initial = None,
     args: Sequence[Any] = (),
     kwargs: Mapping[str, Any] | None = None,
+    gradient: Gradient = None,
     vectorised: bool = False,
     vectorized: bool = False,
     pool: Any = None,
@@ -50,16 +91,22 @@ def marginals(
     `size`. The function leaves out any prior that is declared. `x` is a vector in the order of
     `parameters`, or a dict if any of them is a vector. If `vectorised`, each row is a point.
 
+    `gradient` is a function with the same arguments that gives the gradient in the form of `x`, or
+    True if `function` returns (value, gradient).
+
     `pool` is a number of processes, an executor, a `multiprocessing.Pool` or a Dask client, and
     `workers` is its width, where that cannot be seen. `timeout` limits a point's seconds.
-    `fields` go into the request: `tolerance`, `seed`, `modes`, `earlier_evaluations` and so on.
+    `fields` go into the request: `tolerance`, `max_evaluations`, `retries`, `seed`, `modes`,
+    `earlier_evaluations` and so on.
     """
-    log_density = _log_density(function, vectorised or vectorized, args, kwargs)
+    user = UserFunction.checked(function, vectorised or vectorized, args, kwargs, gradient)
+    fields |= {"gradient": True} if gradient else {}
     request = job_request(parameters, initial, {"pull": True, **fields})
-    with engine_for(pool, workers, timeout) as engine:
-        service = Service(url, api_key)
-        job_id = service.create("/v1/jobs", request)["id"]
-        return _finish(service, job_id, progress, log_density, engine)
+    user = predicting(user, request.get("observations"))
+    with evaluating(user, pool, workers, timeout, progress) as evaluator:
+        session = Session(Service(url, api_key), progress, evaluator)
+        job = session.service.create("/v1/jobs", request | session.pool_fields())
+        return session.finish(job["id"])
 
 
 def fit_model(
@@ -76,71 +123,16 @@ def fit_model(
     """The marginals of a registered model. A data frame may stand wherever `data` has a table."""
     request = job_request(parameters, initial, {"model": model, "data": data, **fields})
     service = Service(url, api_key)
-    return _finish(service, service.create("/v1/jobs", request)["id"], progress)
-
-
-def submit(
-    *,
-    parameters: Parameters | None = None,
-    initial: Initial = None,
-    url: str | None = None,
-    api_key: str | None = None,
-    **fields: Any,
-) -> str:
-    """Submit a request, with `callback`, `model` or `pull`, and return the job's id at once."""
-    request = job_request(parameters, initial, fields)
-    return str(Service(url, api_key).create("/v1/jobs", request)["id"])
-
-
-def wait(
-    job_id: str, *, progress: bool | None = None, url: str | None = None, api_key: str | None = None
-) -> Fit:
-    """Wait for a job to end. Ctrl-C stops the waiting, and not the job."""
-    service = Service(url, api_key)
-    with Progress(service, job_id, progress) as bar:
-        bar.follow()
-    return fetch_fit(service, job_id)
-
-
-def fetch(job_id: str, *, url: str | None = None, api_key: str | None = None) -> Fit:
-    """The result of a job that has ended."""
-    return fetch_fit(Service(url, api_key), job_id)
-
-
-def interim(job: Fit | str, *, url: str | None = None, api_key: str | None = None) -> Fit:
-    """The best answer so far, also of a cancelled or failed job. It has no draws until the end."""
-    return fetch_interim(*locate(job, url, api_key))
-
-
-def cancel(job: Fit | str, *, url: str | None = None, api_key: str | None = None) -> None:
-    """Stop a job. Its evaluations are kept, for `interim`, `resume` and `refine`."""
-    service, job_id = locate(job, url, api_key)
-    service.call("POST", f"/v1/jobs/{job_id}/cancel")
-
-
-def fetch_evaluations(
-    job: Fit | str, *, url: str | None = None, api_key: str | None = None
-) -> dict[str, Array]:
-    """All that a job has paid for, by column, as `earlier_evaluations` and pandas take it."""
-    service, job_id = locate(job, url, api_key)
-    text = service.call("GET", f"/v1/jobs/{job_id}/evaluations.csv").text
-    header, *rows = csv.reader(io.StringIO(text))
-    return dict(zip(header, np.array(rows, dtype=float).reshape(-1, len(header)).T, strict=True))
-
-
-def jobs(
-    limit: int = 20, *, url: str | None = None, api_key: str | None = None
-) -> list[dict[str, Any]]:
-    """Recent jobs, newest first, each with its `id`, `status`, `label` and `parameters`."""
-    return list(Service(url, api_key).call("GET", f"/v1/jobs?limit={limit}").json()["jobs"])
+    return Session(service, progress).finish(service.create("/v1/jobs", request)["id"])
 
 
 def resume(
     job_id: Fit | str,
-    function: Function | None = None,
+    function: FunctionOrCase | None = None,
     *,
     args: Sequence[Any] = (),
     kwargs: Mapping[str, Any] | None = None,
+    gradient: Gradient = None,
     vectorised: bool = False,
     vectorized: bool = False,
     pool: Any = None,
@@ -150,24 +142,35 @@ def resume(
     url: str | None = None,
     api_key: str | None = None,
 ) -> Fit:
-    """Go on with a job that was interrupted or failed. Several processes may do so at once."""
-    with engine_for(pool, workers, timeout) as engine:
-        service, old = locate(job_id, url, api_key)
-        job = service.job(old)
-        log_density = _needed(job, function, vectorised or vectorized, args, kwargs)
-        # The key leads everyone who resumes an ended job to one successor, and on to the latest.
-        while job["status"] in ("failed", "cancelled"):
+    """Go on with a job that was interrupted or failed. Several processes may do so at once.
+
+    The function is first run at a few stored points, and refused if it gives other values.
+    """
+    service, old = locate(job_id, url, api_key)
+    job = service.job(old)
+    user = _handed_over(service, job, function, vectorised or vectorized, args, kwargs, gradient)
+    with evaluating(user, pool, workers, timeout, progress) as evaluator:
+        session, checked = Session(service, progress, evaluator), 0
+        while True:
+            if job["progress"]["evaluations"] > checked:
+                session.check(job["id"])
+                checked = job["progress"]["evaluations"]
+            if job["status"] not in ("failed", "cancelled"):
+                return session.finish(job["id"], takes_over=True)
+            # The key leads all who resume an ended job to one successor, and on to the latest.
             job = service.create(f"/v1/jobs/{job['id']}/refine", {}, f"resume-{job['id']}")
-        return _finish(service, job["id"], progress, log_density, engine)
 
 
 def refine(
     job: Fit | str,
-    function: Function | None = None,
+    function: FunctionOrCase | None = None,
     *,
     parameters: Parameters | None = None,
+    observations: Any = None,
+    noise: Mapping[str, Any] | None = None,
     args: Sequence[Any] = (),
     kwargs: Mapping[str, Any] | None = None,
+    gradient: Gradient = None,
     vectorised: bool = False,
     vectorized: bool = False,
     pool: Any = None,
@@ -180,71 +183,63 @@ def refine(
 ) -> Fit:
     """A new job that goes on from an ended one with other `fields`, and reuses its evaluations.
 
-    Each of `parameters` replaces the prior and bounds of that name. A job of `marginals` needs
-    its `function` again.
+    Each of `parameters` replaces the prior and bounds of that name. `observations`, with `noise`
+    as in `calibrate`, replace all the series. A job of `calibrate` or `marginals` needs its
+    `function` again, which is first run at a few stored points and refused if it has changed.
     """
-    with engine_for(pool, workers, timeout) as engine:
-        service, old = locate(job, url, api_key)
-        state, changes, log_density = service.job(old), with_modes(fields), None
-        if "callback" not in fields:
-            log_density = _needed(state, function, vectorised or vectorized, args, kwargs)
-        if parameters is not None:
-            changes["parameters"] = declare(parameters, existing=state.get("parameters", []))[0]
-        job_id = service.create(f"/v1/jobs/{old}/refine", changes)["id"]
-        return _finish(service, job_id, progress, log_density, engine)
+    service, old = locate(job, url, api_key)
+    state, changes, user = service.job(old), with_modes(fields), None
+    if observations is not None:
+        changes["observations"] = read_observations(observations, noise)
+    elif noise is not None:
+        raise TypeError("`noise` describes observations. Pass those too, as `observations`.")
+    if parameters is not None:
+        changes["parameters"] = declare(parameters, existing=state.get("parameters", []))[0]
+    if gradient is not None:
+        changes["gradient"] = bool(gradient)
+    if "callback" not in fields:
+        how = vectorised or vectorized, args, kwargs, gradient, changes.get("observations")
+        user = _handed_over(service, state, function, *how)
+    with evaluating(user, pool, workers, timeout, progress) as evaluator:
+        session = Session(service, progress, evaluator)
+        changes |= session.pool_fields() or ({"workers": workers} if workers else {})
+        return session.finish(_checked_successor(session, old, changes))
 
 
-def _log_density(
-    function: Function, vectorised: bool, args: Any, kwargs: Mapping[str, Any] | None
-) -> LogDensity:
-    if not callable(function):
-        raise TypeError(f"The log density must be a function, not {function!r:.100}.")
-    # As in scipy, a lone argument need not be wrapped. As in emcee, a list is several.
-    extra = tuple(args) if isinstance(args, tuple | list) else (args,)
-    try:
-        with suppress(ValueError):  # a compiled function may have no signature
-            inspect.signature(function, follow_wrapped=False).bind("x", *extra, **(kwargs or {}))
-    except TypeError as error:
-        raise TypeError(
-            f"The function cannot be called as function(x, *args, **kwargs): {error}. It gets all "
-            "the parameters in `x`. Pass its data as `args=(data,)`."
-        ) from None
-    return LogDensity(function, vectorised, extra, dict(kwargs or {}))
-
-
-def _needed(job: dict[str, Any], function: Function | None, *how: Any) -> LogDensity | None:
-    if function is None and job["source"] == "pull":
-        raise TypeError("This job's log density runs here. Pass the function too.")
-    return None if function is None else _log_density(function, *how)
-
-
-def _finish(
+def _handed_over(
     service: Service,
-    job_id: str,
-    progress: bool | None,
-    function: LogDensity | None = None,
-    engine: Engine | None = None,
-) -> Fit:
-    puller = None
+    job: Mapping[str, Any],
+    function: FunctionOrCase | None,
+    vectorised: bool,
+    args: Sequence[Any],
+    kwargs: Mapping[str, Any] | None,
+    gradient: Gradient,
+    observations: Mapping[str, Any] | None = None,
+) -> UserFunction | None:
+    """The function for a job that exists, which needs none if the service runs its model."""
+    if function is None:
+        if job["source"] == "pull":
+            raise TypeError("This job's model runs in your own program. Pass the function too.")
+        return None
+    user = UserFunction.checked(opened(function), vectorised, args, kwargs, gradient)
+    if user.simulator is None:
+        return user
+    return predicting(user, observations or service.observations(job["id"]))
+
+
+def _checked_successor(session: Session, old: str, changes: Mapping[str, Any]) -> str:
+    """The id of the job that refines `old`. None is left behind if the function is refused."""
+    # With these the function may rightly return more than it did, which only the new job knows.
+    asks_for_more = "observations" in changes or "gradient" in changes
+    if not asks_for_more:
+        session.check(old)
+    job_id = str(session.service.create(f"/v1/jobs/{old}/refine", changes)["id"])
     try:
-        with Progress(service, job_id, progress) as bar:
-            if function is None:
-                bar.follow()
-            else:
-                puller = Puller(service, job_id, function, engine or Engine())
-                puller.run(bar.update)
-    except KeyboardInterrupt as interrupt:
-        service.hurry()
+        if asks_for_more:
+            session.check(job_id, owner=old)
+    except BaseException:
+        session.service.hurry()
         with suppress(MarginaldError):
-            service.call("POST", f"/v1/jobs/{job_id}/cancel")
-        advice = (
-            f"Cancelled, and the evaluations are kept. interim({job_id!r}) gives the answer so "
-            f"far, and resume({job_id!r}{', function' if function else ''}) goes on from here."
-        )
-        # The note ends the traceback, so it is seen even where warnings are switched off.
-        interrupt.__notes__ = [advice]
-        warnings.warn(advice, stacklevel=3)
+            session.service.call("DELETE", f"/v1/jobs/{job_id}")
         raise
-    except MarginaldError as error:  # the user needs the id, to resume the job
-        raise MarginaldError(error.code, error.detail, job_id) from None
-    return fetch_fit(service, job_id, puller.causes if puller else None, depth=4)
+    return job_id

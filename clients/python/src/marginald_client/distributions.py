@@ -16,6 +16,12 @@ _FAMILIES: dict[str, Callable[..., tuple[str, dict[str, float]]]] = {
     "cauchy": lambda loc, scale: ("cauchy", {"location": loc, "scale": scale}),
     "halfcauchy": lambda loc, scale: ("cauchy", {"location": loc, "scale": scale}),
     "lognorm": lambda s, loc, scale: ("lognormal", {"meanlog": math.log(scale), "sdlog": s}),
+    "laplace": lambda loc, scale: ("laplace", {"location": loc, "scale": scale}),
+    "loglaplace": lambda c, loc, scale: (
+        "log_laplace",
+        {"location": math.log(scale), "scale": 1 / c},
+    ),
+    "rayleigh": lambda loc, scale: ("rayleigh", {"scale": scale}),
     "expon": lambda loc, scale: ("exponential", {"rate": 1 / scale}),
     "truncexpon": lambda b, loc, scale: ("exponential", {"rate": 1 / scale}),
     "gamma": lambda a, loc, scale: ("gamma", {"shape": a, "rate": 1 / scale}),
@@ -26,7 +32,7 @@ _FAMILIES: dict[str, Callable[..., tuple[str, dict[str, float]]]] = {
     "loguniform": lambda a, b, loc, scale: ("loguniform", {}),
     "reciprocal": lambda a, b, loc, scale: ("loguniform", {}),
 }
-_MAY_SHIFT = ("normal", "student_t", "cauchy", "uniform")
+_MAY_SHIFT = ("normal", "student_t", "cauchy", "laplace", "uniform")
 
 
 def is_distribution(value: Any) -> bool:

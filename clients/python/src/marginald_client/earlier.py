@@ -3,7 +3,8 @@
 import csv
 import io
 import os
-from collections.abc import Mapping
+import re
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,29 +12,76 @@ import numpy as np
 from marginald_client.encoding import read_text
 
 _VALUES = "log_density"
+# A spreadsheet would run a heading that starts with one of these, so the service quotes it.
+_QUOTED_HEADING = re.compile(r"^'(?= *[-=+@\t\r\n])")
 
 
-def earlier_evaluations(given: Any, names: list[str]) -> Any:
-    """From (points, values), a table with a column log_density, or the path of such a CSV file."""
+def earlier_evaluations(
+    given: Any, names: list[str], series: Sequence[str] = (), *, with_gradient: bool = False
+) -> Any:
+    """The request's field, from a pair, a table like evaluations.csv, or the path of such a file.
+
+    `names` are the model's inputs. The pair is (points, values), or with `series` it is (points,
+    predictions).
+    """
+    values = _VALUES
+    while values in names:  # a parameter has taken the name
+        values += "_"
     if isinstance(given, str | os.PathLike):
-        given = _read_csv(given, names)
+        given = _read_csv(given, names, f"{series[0]}[1]" if series else values)
     if isinstance(given, tuple | list) and len(given) == 2:
-        return _from_chain(*given)
-    columns = list(getattr(given, "columns", given if isinstance(given, Mapping) else []))
-    if _VALUES not in columns:
+        return _from_runs(given[0], given[1], series) if series else _from_chain(*given)
+    headings = list(getattr(given, "columns", given if isinstance(given, Mapping) else []))
+    if "points" in headings and "points" not in names:
+        return given
+    table = {unquoted(str(heading)): given[heading] for heading in headings}
+    if not series and values not in table:
         raise ValueError(
             "Give `earlier_evaluations` as (points, values), or as a table or CSV file with a "
-            f"column for each parameter and one named {_VALUES}."
+            f"column for each parameter and one named {values}."
         )
-    if "points" in columns and "points" not in names:
-        return given
-    # evaluations.csv puts a quote before a name that a spreadsheet would run.
-    column_of = {str(column).removeprefix("'"): column for column in columns}
-    column_of |= {str(column): column for column in columns}
-    wanted = names or [name for name in map(str, columns) if name != _VALUES]
-    if absent := [name for name in wanted if name not in column_of]:
-        raise ValueError(f"`earlier_evaluations` has no column {absent[0]!r}.")
-    return {"points": {name: given[column_of[name]] for name in wanted}, _VALUES: given[_VALUES]}
+    field: dict[str, Any] = {_VALUES: table[values]} if values in table else {}
+    if series:
+        field["predictions"] = {name: _predictions(table, name) for name in series}
+    names = names or [name for name in table if name != values]
+    if absent := [name for name in names if name not in table]:
+        raise ValueError(f"`earlier_evaluations` has no column {absent[0]!r}. Add it.")
+    slopes = [f"gradient[{name}]" for name in names]
+    if with_gradient and table.keys() >= set(slopes):
+        field["gradient"] = _rows(table, slopes)
+    return field | {"points": {name: table[name] for name in names}}
+
+
+def unquoted(heading: str) -> str:
+    """The name that a heading in one of the service's CSV files stands for."""
+    return _QUOTED_HEADING.sub("", heading)
+
+
+def _predictions(table: Mapping[str, Any], name: str) -> list[list[Any]]:
+    # Where a derived vector has the series' name, the predictions' headings end in "_".
+    headings: list[str] = []
+    while (heading := f"{name}[{len(headings) + 1}]") in table:
+        headings.append(f"{heading}_" if f"{heading}_" in table else heading)
+    if not headings or (f"{name}[0]" in table and f"{name}[1]_" not in table):
+        raise ValueError(
+            "Give `earlier_evaluations` as (points, predictions), or as a table or CSV file with "
+            f"a column for each parameter and for each prediction: {name}[1], {name}[2], ..."
+        )
+    return _rows(table, headings)
+
+
+def _rows(table: Mapping[str, Any], headings: Sequence[str]) -> list[list[Any]]:
+    return [list(row) for row in zip(*(table[heading] for heading in headings), strict=True)]
+
+
+def _from_runs(points: Any, predictions: Any, series: Sequence[str]) -> dict[str, Any]:
+    """`predictions` has a row for each point by series, or is a list of what each run returned."""
+    if isinstance(predictions, list) and all(isinstance(run, Mapping) for run in predictions):
+        predictions = {name: [run.get(name) for run in predictions] for name in series}
+    elif not isinstance(predictions, Mapping):
+        is_frame = hasattr(predictions, "columns")
+        predictions = {series[0]: predictions.to_numpy() if is_frame else predictions}
+    return {"points": points, "predictions": predictions}
 
 
 def _from_chain(points: Any, values: Any) -> dict[str, Any]:
@@ -55,13 +103,13 @@ def _from_chain(points: Any, values: Any) -> dict[str, Any]:
     return {"points": rows[first], _VALUES: column[first]}
 
 
-def _read_csv(path: str | os.PathLike[str], names: list[str]) -> dict[str, list[str]]:
-    """Columns of text. The header is the first line that names the values, after any title."""
+def _read_csv(path: str | os.PathLike[str], names: list[str], values: str) -> dict[str, list[str]]:
+    """Columns of text. The header is the first line that names the `values`, after any title."""
     text = read_text(path)
     for delimiter in ",;\t ":
         reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-        lines = [(reader.line_num, [cell.strip() for cell in row]) for row in reader]
-        starts = (at for at, (_, row) in enumerate(lines) if _VALUES in map(_folded, row))
+        lines = [(reader.line_num, [unquoted(cell.strip()) for cell in row]) for row in reader]
+        starts = (at for at, (_, row) in enumerate(lines) if _folded(values) in map(_folded, row))
         if (start := next(starts, None)) is not None:
             break
     else:
@@ -70,7 +118,7 @@ def _read_csv(path: str | os.PathLike[str], names: list[str]) -> dict[str, list[
     header = header[1:] if header[0] == "#" and delimiter == " " else header
     header[0] = header[0].removeprefix("# ")  # as numpy.savetxt writes it
     # A heading in another case stands for a name, unless two names differ only by case.
-    wanted = [*names, _VALUES]
+    wanted = [*names, values]
     if len(spelling := {_folded(name): name for name in wanted}) == len(wanted):
         absent = {key: name for key, name in spelling.items() if name not in header}
         header = [absent.pop(_folded(cell), cell) for cell in header]

@@ -18,12 +18,15 @@ class FunctionError(Exception):
     Its own exception is the `__cause__`.
     """
 
-    def __init__(self, message: str, point: dict[str, float] | None, job_id: str) -> None:
-        super().__init__(message, point, job_id)
-        self.point, self.job_id = point, job_id
+    def __init__(
+        self, message: str, point: dict[str, float] | None, job_id: str, kept: str = ""
+    ) -> None:
+        super().__init__(message, point, job_id, kept)
+        self.point, self.job_id, self._kept = point, job_id, kept
 
     def __str__(self) -> str:
-        return f"{self.args[0]} Once it is mended, go on with resume({self.job_id!r}, function)."
+        advice = f"Once it is mended, go on with resume({self.job_id!r}, function)."
+        return " ".join(filter(None, (self.args[0], self._kept, advice)))
 
 
 class NotConvergedWarning(UserWarning):

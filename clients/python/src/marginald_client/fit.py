@@ -11,10 +11,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from marginald_client.answers import Array
 from marginald_client.errors import MarginaldError
-from marginald_client.function import Array
-from marginald_client.parameters import elements, vector_of
+from marginald_client.parameters import elements
 from marginald_client.printing import printed
+from marginald_client.series import DRAW_KINDS, Series, read_series
 from marginald_client.service import Service
 
 # By job, the URL and API key as they were given. They stay in this process, out of any fit.
@@ -52,6 +53,7 @@ class Marginal:
 class Fit:
     """`fit[name]` is a `Marginal`, and `result` is the service's whole reply.
 
+    In a calibration, `predictions` maps the name of each series to a `Series`.
     It holds its draws and its report, and no API key, so it can be pickled and shared.
     """
 
@@ -71,12 +73,16 @@ class Fit:
             for kind in ("marginals", "derived", "latents")
             for each in result[kind]
         }
+        self.predictions: dict[str, Series] = read_series(result)
 
     @classmethod
     def download(cls, job_id: str, result: dict[str, Any], service: Service) -> "Fit":
         """The fit of a job that has succeeded, with its draws and its report."""
         fit = cls(job_id, result, service)
         fit._draws = fit._download_draws(service)
+        if count := result["draws"].get("with_predictions"):
+            draws = {kind: fit._table(service, f"draws/{kind}.csv", count) for kind in DRAW_KINDS}
+            fit.predictions = read_series(result, draws)
         with suppress(MarginaldError):  # the numbers are worth having without it
             fit._report = fit._download_report(service)
         return fit
@@ -88,7 +94,7 @@ class Fit:
             state["url"] = _without_password(old["url"])
             key = old["_headers"].get("Authorization", "").removeprefix("Bearer ")
             _access[state["job_id"]] = old["url"], key or None
-        vars(self).update(state)
+        vars(self).update({"predictions": {}} | state)
 
     def __getitem__(self, name: str) -> Marginal:
         if name not in self.marginals:
@@ -127,26 +133,26 @@ class Fit:
         names = self.result["draws"]["names"]
         return {name: row[None] for name, row in zip(names, self._draws.T.copy(), strict=True)}
 
-    def to_arviz(self) -> Any:
-        """The draws as ArviZ's own object. `beta[0]`, `beta[1]`, ... become one variable."""
-        import arviz
+    def to_arviz(self, *, join_series: bool = False) -> Any:
+        """The draws as ArviZ's own object. `beta[0]`, `beta[1]`, ... become one variable.
 
-        draws = self.draws()
-        posterior = {}
-        for name, values in draws.items():
-            if (vector := vector_of(name)) is None or vector in draws:
-                posterior[name] = values
-            elif vector not in posterior:
-                members = elements(vector, list(draws))
-                posterior[vector] = np.stack([draws[each] for each in members], axis=-1)
-        dims = {name: [f"{name}_index"] for name in posterior if name not in draws}
-        coords = {
-            dim: [int(each[len(name) + 1 : -1]) for each in elements(name, list(draws))]
-            for name, (dim,) in dims.items()
-        }
-        if arviz.__version__.startswith("0."):
-            return arviz.from_dict(posterior=posterior, coords=coords, dims=dims)
-        return arviz.from_dict({"posterior": posterior}, coords=coords, dims=dims)
+        A calibration also has `observed_data`, `posterior_predictive` and `log_likelihood`, with
+        a variable for each series. With `join_series`, the log likelihood is one variable for
+        them all, so that `loo` scores the whole model.
+        """
+        from marginald_client.arviz_data import to_arviz
+
+        return to_arviz(self.draws(), self.predictions, join_series)
+
+    def plot_predictions(self, *names: str, residuals: bool = True) -> Any:
+        """Draw each series' data with their bands, and residuals below. Returns the figure."""
+        if not self.predictions:
+            raise ValueError("This fit has no observations. Only `calibrate` gives predictions.")
+        if unknown := [name for name in names if name not in self.predictions]:
+            raise KeyError(f"There is no series {unknown[0]!r}. Try {', '.join(self.predictions)}.")
+        from marginald_client.series_plots import bands
+
+        return bands([self.predictions[name] for name in names or self.predictions], residuals)
 
     def plot(self, *names: str) -> Any:
         """Draw densities with matplotlib, by default the parameters'. Returns the figure."""
@@ -181,9 +187,12 @@ class Fit:
         if any(warning["code"] == "unfinished" for warning in self.warnings):
             detail = "An interim answer has no draws. `plot` shows its marginals."
             raise MarginaldError("no_result", detail, self.job_id)
-        lines = service.call("GET", f"/v1/jobs/{self.job_id}/draws.csv").text.splitlines()
+        return self._table(service, "draws.csv", self.result["draws"]["count"])
+
+    def _table(self, service: Service, file: str, rows: int) -> Array:
+        lines = service.call("GET", f"/v1/jobs/{self.job_id}/{file}").text.splitlines()
         # The header may take several lines, since a name is any text.
-        return np.loadtxt(lines[-self.result["draws"]["count"] :], delimiter=",", ndmin=2)
+        return np.loadtxt(lines[-rows:], delimiter=",", ndmin=2)
 
     def _download_report(self, service: Service) -> str:
         return service.call("GET", f"/v1/jobs/{self.job_id}/report?standalone=true").text

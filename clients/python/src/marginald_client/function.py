@@ -1,26 +1,29 @@
 """Call the user's function on a batch of points, wherever that runs."""
 
+import inspect
 import pickle
 import traceback
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-import numpy as np
-from numpy.typing import NDArray
+from marginald_client.answers import Array, Question, has_density, read_records, with_gradient
+from marginald_client.programs import SetupError
+from marginald_client.programs.simulator import Simulator
 
-from marginald_client.parameters import vector_of
-
-Array = NDArray[np.float64]
 Function = Callable[..., Any]
+Gradient = Function | bool | None
 
-# The key in a job's `context` that lists its vector parameters.
-VECTORS = "vector_parameters"
 LONGEST_MESSAGE = 500
 _NOT_VECTORISED = (
     "The function failed on a batch but not on any of its points alone, so these were paid for "
     "twice. Make it return a value for each row, or leave out `vectorized`."
+)
+_NO_GRADIENT = (
+    "The job uses gradients, and the function returned none. Pass `gradient=` a function, or "
+    "`gradient=True` and return (value, gradient)."
 )
 
 
@@ -50,34 +53,47 @@ class Failure:
 
 
 @dataclass(frozen=True)
-class LogDensity:
-    """The user's function, and how to call it."""
+class UserFunction:
+    """The user's log density or simulator, and how to call it."""
 
     function: Function
     vectorised: bool = False
     args: Sequence[Any] = ()
     kwargs: Mapping[str, Any] = field(default_factory=dict)
-    columns: Mapping[str, int | list[int]] | None = None
-    """Where each parameter is in a point, if the function takes them as a dict."""
+    gradient: Gradient = None
+    """A function with the same arguments, or True if `function` returns (value, gradient)."""
+    question: Question = field(default_factory=Question)
     errors: tuple[type[BaseException], ...] = (Exception,)
     """What counts as a failure at a point."""
 
-    def for_batch(self, batch: Mapping[str, Any]) -> "LogDensity":
-        """With the columns of that batch's job, if it has vector parameters."""
-        context = batch.get("context")
-        if not (isinstance(context, dict) and context.get(VECTORS)):
-            return self
-        columns: dict[str, Any] = {}
-        for index, name in enumerate(batch["names"]):
-            if (vector := vector_of(name)) and vector in context[VECTORS]:
-                columns.setdefault(vector, []).append(index)
-            else:
-                columns[name] = index
-        return replace(self, columns=columns)
+    @classmethod
+    def checked(
+        cls,
+        function: Any,
+        vectorised: bool,
+        args: Any,
+        kwargs: Mapping[str, Any] | None,
+        gradient: Gradient = None,
+    ) -> "UserFunction":
+        """Raises TypeError if it could never be called, so that no job is made for it."""
+        # As in scipy, a lone argument need not be wrapped. As in emcee, a list is several.
+        extra = tuple(args) if isinstance(args, tuple | list) else (args,)
+        _check_callable("function", function, extra, kwargs or {})
+        if not isinstance(gradient, bool | None):
+            _check_callable("gradient", gradient, extra, kwargs or {})
+        return cls(function, vectorised, extra, dict(kwargs or {}), gradient)
+
+    @property
+    def simulator(self) -> Simulator | None:
+        """The function, if it is a program, a PEST case or a PEtab problem."""
+        return self.function if isinstance(self.function, Simulator) else None
+
+    def for_batch(self, batch: Mapping[str, Any]) -> "UserFunction":
+        return replace(self, question=Question.of(batch))
 
     def __call__(self, points: Array) -> list[Any]:
         """For each row of (n, d) points: a number, a dict like a reply's record, or a `Failure`."""
-        if not self.vectorised:
+        if not self.vectorised or self.simulator:
             return [answer for point in points for answer in self._answers(point, 1)]
         answers = self._answers(points, len(points))
         if len(points) > 1 and isinstance(answers[0], Failure):  # find the points to blame
@@ -88,60 +104,48 @@ class LogDensity:
         return answers
 
     def _answers(self, points: Array, count: int) -> list[Any]:
-        argument: Any = points.copy()
-        if self.columns is not None:
-            argument = {name: points.take(at, axis=-1) for name, at in self.columns.items()}
         try:
-            return _records(self.function(argument, *self.args, **self.kwargs), count)
+            if simulator := self.simulator:
+                return [simulator.run(dict(zip(self.question.names, points.tolist(), strict=True)))]
+            return self._records(points, count)
+        except SetupError:
+            raise
         except self.errors as error:
             return [Failure.of(error)] * count
 
+    def _records(self, points: Array, count: int) -> list[Any]:
+        value, gradient = self._call(self.function, points), None
+        if self.gradient is True and isinstance(value, tuple) and len(value) == 2:
+            value, gradient = value
+        elif self.question.wants_gradient and isinstance(value, Mapping):
+            value = dict(value)
+            gradient = value.pop("gradient", None)
+        records = read_records(value, count, self.question)
+        if not self.question.wants_gradient or not any(map(has_density, records)):
+            return records
+        if callable(self.gradient):
+            gradient = self._call(self.gradient, points)
+        elif gradient is None:
+            raise TypeError(_NO_GRADIENT)
+        return with_gradient(records, gradient, self.question)
 
-def _records(value: Any, count: int) -> list[Any]:
-    """What the function returned for `count` points, as plain data for each."""
-    if isinstance(value, list) and len(value) == count and any(isinstance(v, dict) for v in value):
-        return [_records(each, 1)[0] for each in value]
-    if not isinstance(value, Mapping):
-        return _numbers(value, count)
-    if "log_density" not in value:
-        raise TypeError(f"The function returned a dict of {list(value)}, with no 'log_density'.")
-    records = [{"log_density": each} for each in _numbers(value["log_density"], count)]
-    for key in value.keys() - {"log_density"}:
-        for record, part in zip(records, _split(value[key], count), strict=True):
-            record[key] = part
-    return records
+    def _call(self, function: Function, points: Array) -> Any:
+        x: Any = points.copy()
+        if self.question.vectors:
+            x = {name: points.take(at, axis=-1) for name, at in self.question.columns().items()}
+        return function(x, *self.args, **self.kwargs)
 
 
-def _numbers(value: Any, count: int) -> list[Any]:
-    if hasattr(value, "detach"):  # a tensor that tracks gradients
-        value = value.detach().cpu()
+def _check_callable(
+    role: str, function: Any, args: Sequence[Any], kwargs: Mapping[str, Any]
+) -> None:
+    if not callable(function):
+        raise TypeError(f"The {role} must be something to call, not {function!r:.100}.")
     try:
-        array = _unmasked(value)
-        if value is not None and array.dtype.kind in "fiuOU" and array.size == count:
-            return [float(each) for each in array.ravel().tolist()]
-    except (TypeError, ValueError):
-        pass
-    wanted = "one number" if count == 1 else f"{count} numbers"
-    raise TypeError(
-        f"The function returned {value!r:.100}. It must return {wanted}, or a dict with "
-        "'log_density' and 'derived'."
-    )
-
-
-def _unmasked(value: Any) -> NDArray[Any]:
-    """NaN for what is masked, as netCDF's data may be. `asarray` would give what lies beneath."""
-    if isinstance(value, np.ma.MaskedArray):
-        return np.where(np.ma.getmaskarray(value), np.nan, np.asarray(value))
-    return np.asarray(value)
-
-
-def _split(value: Any, count: int) -> list[Any]:
-    """Named columns, at any depth, as a record for each point."""
-    if hasattr(value, "columns"):
-        value = {name: value[name] for name in value.columns}
-    if isinstance(value, Mapping):
-        columns = {name: _split(column, count) for name, column in value.items()}
-        return [{name: column[row] for name, column in columns.items()} for row in range(count)]
-    array = _unmasked(value)
-    # The service says what is wrong with a column of another length, if it needs that column.
-    return array.ravel().tolist() if array.size == count else [array.tolist()] * count
+        with suppress(ValueError):  # a compiled function may have no signature
+            inspect.signature(function, follow_wrapped=False).bind("x", *args, **kwargs)
+    except TypeError as error:
+        raise TypeError(
+            f"The {role} cannot be called as {role}(x, *args, **kwargs): {error}. It gets all "
+            "the parameters in `x`. Pass its data as `args=(data,)`."
+        ) from None

@@ -5,7 +5,7 @@ import math
 import os
 import re
 from collections.abc import Mapping
-from datetime import UTC, datetime, timedelta
+from datetime import datetime
 from typing import Any
 
 import numpy as np
@@ -34,8 +34,7 @@ def read_observations(given: Any, noise: Mapping[str, Any] | None = None) -> dic
     series to its values or its fields. `noise` holds fields for every series that lacks them, and
     under a series' name the fields that replace its own. Raises ValueError.
     """
-    shared = {k: v for k, v in (noise or {}).items() if not isinstance(v, Mapping)}
-    own = {k: v for k, v in (noise or {}).items() if isinstance(v, Mapping)}
+    shared, own = _shared_and_own(noise)
     if isinstance(given, str | os.PathLike):
         given = _read_file(given)
     elif hasattr(given, "columns") or getattr(getattr(given, "dtype", None), "names", None):
@@ -49,15 +48,34 @@ def read_observations(given: Any, noise: Mapping[str, Any] | None = None) -> dic
         found = {name if name and isinstance(name, str) else _UNNAMED: _fields(given)}
     if not found:
         raise ValueError("The observations hold no series. Give at least one column of values.")
+    return {name: _plain(name, each) for name, each in with_noise(found, shared | own).items()}
+
+
+def with_noise(found: Mapping[str, Series], noise: Mapping[str, Any] | None) -> dict[str, Series]:
+    """The series, with the fields of `noise` as `read_observations` adds them."""
+    shared, own = _shared_and_own(noise)
     if unknown := [name for name in own if name not in found]:
         raise ValueError(
             f"The noise names a series {unknown[0]!r}, and the observations have only "
             f"{', '.join(map(repr, found))}."
         )
+    return {name: shared | fields | dict(own.get(name, {})) for name, fields in found.items()}
+
+
+def named_parameters(observations: Mapping[str, Series]) -> set[str]:
+    """The parameters that the series' settings name, which a simulator is not sent."""
     return {
-        name: _plain(name, shared | fields | dict(own.get(name, {})))
-        for name, fields in found.items()
+        value
+        for fields in observations.values()
+        for key, value in fields.items()
+        if key in (*_SETTINGS, "autocorrelation") and isinstance(value, str)
     }
+
+
+def _shared_and_own(noise: Mapping[str, Any] | None) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The fields for every series, and those for single ones by name."""
+    own = {key: value for key, value in (noise or {}).items() if isinstance(value, Mapping)}
+    return {key: value for key, value in (noise or {}).items() if key not in own}, own
 
 
 def _read_file(path: str | os.PathLike[str]) -> Any:
@@ -208,12 +226,14 @@ def _flag(table: Table, heading: str, row: int) -> bool:
     return table.number(heading, row) > 0
 
 
-def _positions(table: Table, heading: str) -> list[float]:
-    """A column of `x`. Dates become days since the earliest."""
+def _positions(table: Table, heading: str) -> list[Any]:
+    """A column of `x`: numbers, labels, or dates as ISO text."""
     cells = table.columns[heading]
     if (gap := next((row for row, cell in enumerate(cells) if is_missing(cell)), None)) is not None:
         raise ValueError(f"{heading!r} has no x in {table.places[gap]}. Give one for each value.")
     if not any(_DATE.match(str(cell)) for cell in cells):
+        if table.is_words(heading):  # such as the names of sites
+            return [str(cell) for cell in cells]
         return [table.number(heading, row) for row in range(len(cells))]
     times = []
     for cell, place in zip(cells, table.places, strict=True):
@@ -225,9 +245,8 @@ def _positions(table: Table, heading: str) -> list[float]:
             raise ValueError(
                 f"The column {heading!r} has {cell!r:.60} in {place}. Write dates as 2024-12-31."
             ) from None
-        times.append(time if time.tzinfo else time.replace(tzinfo=UTC))
-    start = min(times)
-    return [(time - start) / timedelta(days=1) for time in times]
+        times.append(time.isoformat().removesuffix("T00:00:00"))
+    return times
 
 
 def _plain(name: str, fields: Series) -> Series:

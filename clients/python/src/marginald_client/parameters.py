@@ -13,7 +13,7 @@ Parameters = Mapping[str, Any] | Sequence[Any]
 Initial = Mapping[str, Any] | Sequence[float] | None
 Record = dict[str, Any]
 
-_OWN_FIELDS = ("lower", "upper", "initial", "periodic", "prior", "size")
+_OWN_FIELDS = ("lower", "upper", "initial", "periodic", "prior", "size", "sent")
 _ELEMENT = re.compile(r"(.+)\[\d+\]", re.S)
 
 

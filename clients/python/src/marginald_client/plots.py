@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from marginald_client.answers import Array
 from marginald_client.contours import pair_density
-from marginald_client.function import Array
 
 try:
     import matplotlib.pyplot as plt
@@ -25,7 +25,7 @@ _MARGIN = 0.08
 def densities(marginals: Sequence["Marginal"]) -> Any:
     columns = min(len(marginals), 4)
     rows = math.ceil(len(marginals) / columns)
-    figure = _figure(3 * columns, 2.2 * rows)
+    figure = new_figure(3 * columns, 2.2 * rows)
     for index, marginal in enumerate(marginals, 1):
         axes = figure.add_subplot(rows, columns, index, yticks=[])
         _density(axes, marginal, _range([marginal]), "C0", is_filled=True)
@@ -40,7 +40,7 @@ def triangle(fits: Mapping[str, "Fit"], names: Sequence[str]) -> Any:
         raise ValueError(f"A triangle shows at most {_MOST_IN_TRIANGLE} parameters. Name some.")
     ranges = [_range([fit[name] for fit in fits.values()]) for name in names]
     draws = [fit.draws() for fit in fits.values()]
-    figure = _figure(*[max(4, 1.9 * size)] * 2)
+    figure = new_figure(*[max(4, 1.9 * size)] * 2)
     for column, row in combinations_with_replacement(range(size), 2):
         axes = figure.add_subplot(size, size, row * size + column + 1, xlim=ranges[column])
         for index, fit in enumerate(fits.values()):
@@ -49,7 +49,9 @@ def triangle(fits: Mapping[str, "Fit"], names: Sequence[str]) -> Any:
             else:
                 pair = np.concatenate([draws[index][names[column]], draws[index][names[row]]])
                 cdfs = fit[names[column]].cdf_at, fit[names[row]].cdf_at
-                _contours(axes, pair, (ranges[column], ranges[row]), cdfs, f"C{index}", not index)
+                effective = fit.result["draws"]["effective"]
+                estimate = pair_density(pair, (ranges[column], ranges[row]), cdfs, effective)
+                _contours(axes, pair, estimate, f"C{index}", is_filled=not index)
         axes.locator_params(nbins=4)
         axes.tick_params(labelbottom=row == size - 1, labelleft=column == 0, labelsize="small")
         axes.set(**({"yticks": [], "ylim": (0, None)} if row == column else {"ylim": ranges[row]}))
@@ -60,7 +62,7 @@ def triangle(fits: Mapping[str, "Fit"], names: Sequence[str]) -> Any:
     return figure
 
 
-def _figure(width: float, height: float) -> Any:
+def new_figure(width: float, height: float) -> Any:
     figure: Any = plt.figure(figsize=(width, height), layout="constrained")
     if "inline" in plt.get_backend():
         # A notebook would show it twice: as the cell's value, and as a figure that is open.
@@ -94,8 +96,8 @@ def _density(
         axes.fill_between(x, density, where=inside, color=colour, alpha=0.2, linewidth=0)
 
 
-def _contours(axes: Any, pair: Array, ranges: Any, cdfs: Any, colour: str, is_filled: bool) -> None:
-    x, y, density, levels = pair_density(pair, ranges, cdfs)
+def _contours(axes: Any, pair: Array, estimate: Any, colour: str, is_filled: bool) -> None:
+    x, y, density, levels = estimate
     if len(set(levels)) < len(levels):  # too few distinct draws to smooth
         axes.plot(*pair, ".", color=colour, markersize=1)
         return

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from marginald_client.fit import Fit
 
-_MOST_SHOWN = 50
+_MOST_SHOWN, _MOST_SERIES = 50, 12
 _COLUMNS = ("mean", "sd", "q2.5", "q50", "q97.5", "mode", "cdf_error")
 _USUAL_DIGITS, _MOST_DIGITS = 4, 15
 
@@ -21,6 +21,9 @@ def printed(fit: "Fit") -> str:
     for name, *cells in table:
         lines.append("  ".join([name.ljust(first), *map(str.rjust, cells, widths)]))
     lines += [f"... and {len(rows) - _MOST_SHOWN:,} more"] * (len(rows) > _MOST_SHOWN)
+    series = list(fit.predictions.values())
+    lines += [f"{each.name}: {each.verdict()}" for each in series[:_MOST_SERIES]]
+    lines += [f"... and {len(series) - _MOST_SERIES:,} more series"] * (len(series) > _MOST_SERIES)
     return "\n".join([*lines, *_notes(fit.result)])
 
 
@@ -36,16 +39,20 @@ def _cells(row: dict[str, Any]) -> list[str]:
 
 def _notes(result: dict[str, Any]) -> Iterator[str]:
     """The results of an earlier release lack some of these fields."""
+    if result["converged"] and (bound := result["cdf_error"]) is not None:
+        yield f"With 95% confidence, no cumulative probability is off by more than {bound:.2g}."
     if fixed := result["fixed"]:
         yield "Fixed: " + ", ".join(f"{name} = {value:.15g}" for name, value in fixed.items())
     if periodic := result.get("periodic"):
         yield "Periodic, with a circular mean and sd: " + ", ".join(periodic)
     if result["method"].get("modes_assumed") == "one":
         yield "One mode was assumed, and no others were looked for."
+    elif search := result["method"].get("search"):
+        yield search
     if reused := result.get("reused_evaluations"):
         yield f"It also learned from {reused:,} earlier evaluations."
     if result.get("priors_proper"):  # otherwise it has no meaning by itself
         value, error = result["log_evidence"]["value"], result["log_evidence"]["error"]
         yield f"Log evidence: {value:.3f}" + (f" (standard error {error:.2g})" if error else "")
     for warning in result["warnings"]:
-        yield f"{warning['code']}: {warning['message']}"
+        yield f"Warning ({warning['code']}): {warning['message']}"

@@ -16,12 +16,13 @@ from typing import Any
 import loky
 from loky.process_executor import TerminatedWorkerError
 
-from marginald_client.function import Array, Failure, LogDensity
-from marginald_client.pools import Engine, WorkerLostError, in_worker, pickled
+from marginald_client.answers import Array
+from marginald_client.engine import DIED, Engine, WorkerLostError, in_worker, pickled
+from marginald_client.function import Failure, UserFunction
 
 _THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 # In a worker: the function, which is sent only once.
-_installed: list[LogDensity] = []
+_installed: list[UserFunction] = []
 
 
 class Processes(Engine):
@@ -34,7 +35,7 @@ class Processes(Engine):
         self._started: set[Any] = set()
         self._pickled: bytes | None = None
 
-    def run(self, function: LogDensity, points: Array) -> list[Any]:
+    def run(self, function: UserFunction, points: Array) -> list[Any]:
         if self._timeout is not None and len(points) > 1 and not function.vectorised:
             return [self.evaluate(function, point[None])[0] for point in points]
         worker = self._take(function)
@@ -43,12 +44,12 @@ class Processes(Engine):
             answers: list[Any] = worker.submit(_evaluate, points).result(limit)
         except TerminatedWorkerError as error:
             self._stop(worker)
-            raise WorkerLostError("The process that evaluated this point died.") from error
+            raise WorkerLostError(DIED) from error
         except FutureTimeoutError:
             self._stop(worker)
             if len(points) > 1:
                 return [self.evaluate(function, point[None])[0] for point in points]
-            return [Failure(f"The function gave no answer within {limit:g} s.")]
+            return [Failure(f"The function gave no answer within {limit:g} s, its `timeout`.")]
         self._idle.append(worker)
         return answers
 
@@ -58,7 +59,7 @@ class Processes(Engine):
         for worker in list(self._started):
             self._stop(worker)
 
-    def _take(self, function: LogDensity) -> Any:
+    def _take(self, function: UserFunction) -> Any:
         with self._lock:
             if self._is_closed:
                 raise CancelledError
@@ -80,16 +81,23 @@ class Processes(Engine):
 
 def _install(function: bytes, parent: int) -> None:
     signal.signal(signal.SIGINT, lambda *_: None)  # Ctrl-C is for the parent to handle
-    threading.Thread(target=_exit_with, args=(parent,), daemon=True).start()
+    exit_with_parent(parent)
+    # With psutil, loky takes a worker that grows by 300 MB for a leak, and swaps it for one that
+    # has no function. A model may well load that much on its first run.
+    loky.process_executor._USE_PSUTIL = False
     _installed.append(pickle.loads(function))
 
 
-def _exit_with(parent: int) -> None:
-    """A parent that is killed must leave no worker behind."""
-    first = os.getppid()
-    while os.getppid() == first and (first == parent or os.name == "nt"):
-        time.sleep(1)
-    os._exit(1)
+def exit_with_parent(parent: int) -> None:
+    """Have this process end when its parent does, so that a kill leaves no worker behind."""
+
+    def watch() -> None:
+        first = os.getppid()
+        while os.getppid() == first and (first == parent or os.name == "nt"):
+            time.sleep(1)
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
 
 
 def _evaluate(points: Array) -> list[Any]:

@@ -3,46 +3,48 @@
 import queue
 import threading
 import time
-import traceback
-from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
 import httpx
-import numpy as np
 
-from marginald_client.errors import FunctionError, MarginaldError
-from marginald_client.function import LONGEST_MESSAGE, Failure, LogDensity
-from marginald_client.pools import Engine
+from marginald_client.errors import MarginaldError
+from marginald_client.evaluator import Batch, Evaluator, could_not_run
+from marginald_client.function import LONGEST_MESSAGE, Failure
+from marginald_client.heartbeat import Heartbeat
+from marginald_client.model_check import check_model
+from marginald_client.progress import Progress
 from marginald_client.service import Service
 
-Batch = dict[str, Any]
-
 _ANSWERED_ELSEWHERE = ("batch_already_answered", "batch_not_found")
-# How often leases are renewed, a cancel is noticed and a cluster's width is read.
+# How often an idle worker asks for points, and a cluster's width is read.
 _TICK_SECONDS = 1
-_MOST_CAUSES = 1000
-# Each open batch takes a thread here, and a place in the URL of every claim.
-_MOST_WORKERS = 4096
 
 
 class Puller:
-    """Keeps every worker of an engine busy with a batch of its own."""
+    """Keeps every worker of an engine busy with a batch of its own.
 
-    def __init__(self, service: Service, job_id: str, function: LogDensity, engine: Engine) -> None:
-        self._service, self._job_id = service, job_id
-        self._function, self._engine = function, engine
-        self._read_width()
+    With `takes_over`, it first frees the leases of clients that send no heartbeat.
+    """
+
+    def __init__(
+        self, service: Service, job_id: str, evaluator: Evaluator, *, takes_over: bool = False
+    ) -> None:
+        self._service, self._job_id, self._evaluator = service, job_id, evaluator
+        self._is_concurrent, self._width = evaluator.engine.is_concurrent, evaluator.width()
+        self._takes_over = takes_over
         self._held: dict[str, Batch] = {}
         self._finished: queue.SimpleQueue[tuple[str, Any]] = queue.SimpleQueue()
-        self.causes: dict[tuple[float, ...], BaseException | None] = {}
-        """The function's exceptions, by point."""
+        self._heartbeat = Heartbeat(self._renew)
 
-    def run(self, on_progress: Callable[[], object]) -> None:
+    def run(self, progress: Progress) -> None:
         """Returns when the job has ended, however it did."""
         try:
-            self._loop(on_progress)
+            with self._heartbeat:
+                self._loop(progress)
         except MarginaldError as error:
+            if error.code in ("invalid_answer", "model_changed"):
+                self._give_back(error.detail)
             if error.code != "job_ended":
                 raise
         except KeyboardInterrupt:
@@ -50,38 +52,54 @@ class Puller:
             self._save_finished()
             raise
 
-    def _loop(self, on_progress: Callable[[], object]) -> None:
+    def _loop(self, progress: Progress) -> None:
         ticked, may_claim = time.monotonic(), True
-        while True:
+        while not progress.has_ended:
             if time.monotonic() - ticked >= _TICK_SECONDS:
-                ticked, may_claim = time.monotonic(), True
-                self._read_width()
-                if self._held and not self._has_room():
-                    self._call("POST", "", self._claim() | {"max_points": 0})
+                ticked, may_claim, self._width = time.monotonic(), True, self._evaluator.width()
             while self._has_room() and (may_claim or not self._held):
                 may_claim = self._start(self._call("POST", "", self._claim()))
                 if not self._held:
-                    on_progress()
+                    progress.update()
             with suppress(queue.Empty):
                 may_claim = self._answer(*self._finished.get(timeout=_TICK_SECONDS))
-            on_progress()
-
-    def _read_width(self) -> None:
-        self._width = min(self._engine.width(), _MOST_WORKERS)
+            progress.update()
 
     def _has_room(self) -> bool:
-        return len(self._held) < (self._width if self._engine.is_concurrent else 1)
+        is_wide = self._is_concurrent and not self._evaluator.is_on_trial
+        return len(self._held) < (self._width if is_wide else 1)
 
     def _claim(self) -> dict[str, Any]:
-        query: dict[str, Any] = {
-            "workers" if self._engine.is_concurrent else "min_points": self._width
-        }
+        query = self._heartbeat.promise()
+        if self._evaluator.is_on_trial:
+            query["max_points"] = 1
+        else:
+            query["workers" if self._is_concurrent else "min_points"] = self._width
+        if self._takes_over:
+            query["take_over"], self._takes_over = "true", False
         # The next round comes only after our answers, so we must not wait while we hold any.
         return query | ({"holding": ",".join(self._held)} if self._held else {"wait": 1})
 
-    def _call(self, method: str, batch_id: str, query: dict[str, Any], body: Any = None) -> Any:
+    def _renew(self) -> None:
+        if held := list(self._held):
+            query = self._heartbeat.promise() | {"max_points": 0, "holding": ",".join(held)}
+            self._service.try_once("POST", self._path("", query))
+
+    def _path(self, batch_id: str, query: dict[str, Any]) -> str:
         path = f"/v1/jobs/{self._job_id}/batches/{batch_id}".rstrip("/")
-        response = self._service.call(method, f"{path}?{httpx.QueryParams(query)}", body)
+        return f"{path}?{httpx.QueryParams(query | {'fingerprint': self._evaluator.fingerprint})}"
+
+    def _call(self, method: str, batch_id: str, query: dict[str, Any], body: Any = None) -> Any:
+        """The job may have had another client's function first. Ours is then checked against it."""
+        try:
+            response = self._service.call(method, self._path(batch_id, query), body)
+        except MarginaldError as error:
+            if error.code != "check_needed":
+                raise
+        else:
+            return None if response.status_code == 204 else response.json()
+        check_model(self._service, self._job_id, self._evaluator, is_shown=False)
+        response = self._service.call(method, self._path(batch_id, query), body)
         return None if response.status_code == 204 else response.json()
 
     def _start(self, batch: Batch | None) -> bool:
@@ -89,18 +107,17 @@ class Puller:
         if batch is None or batch["batch_id"] in self._held:
             return False
         self._held[batch["batch_id"]] = batch
-        if self._engine.is_concurrent:
+        if self._is_concurrent:
             threading.Thread(target=self._evaluate, args=(batch,), daemon=True).start()
         else:
             self._evaluate(batch)
         return True
 
     def _evaluate(self, batch: Batch) -> None:
-        points = np.array(batch["points"], dtype=float)
         try:
-            outcome: Any = self._engine.evaluate(self._function.for_batch(batch), points)
+            outcome: Any = self._evaluator.answers(batch)
         except BaseException as error:
-            if not (self._engine.is_concurrent or isinstance(error, Exception)):
+            if not (self._is_concurrent or isinstance(error, Exception)):
                 raise
             outcome = error
         self._finished.put((batch["batch_id"], outcome))
@@ -110,11 +127,11 @@ class Puller:
         if isinstance(outcome, KeyboardInterrupt):
             raise outcome
         if isinstance(outcome, BaseException):
-            message = f"The pool could not run the function ({Failure.of(outcome).message})."
-            self._give_up(message)
-            raise FunctionError(message, None, self._job_id) from outcome
+            error = could_not_run(outcome, self._job_id)
+            self._give_back(error.args[0])
+            raise error from outcome
         batch = self._held.pop(batch_id)
-        records = list(map(self._record, batch["points"], outcome))
+        records = self._evaluator.records(batch, outcome)
         query = self._claim() | {"next": "true"} if self._has_room() else {}
         try:
             following = self._call("PUT", batch_id, query, records)
@@ -124,28 +141,17 @@ class Puller:
         except MarginaldError as error:
             if error.code in _ANSWERED_ELSEWHERE:
                 return True
-            if error.code == "invalid_answer":
-                self._held[batch_id] = batch
-                self._give_up(error.detail)
+            self._held[batch_id] = batch
             raise
         return self._start(following)
 
-    def _record(self, point: list[float], answer: Any) -> Any:
-        if not isinstance(answer, Failure):
-            return answer
-        if self.causes and answer.cause:  # the first keeps its variables, for a debugger
-            traceback.clear_frames(answer.cause.__traceback__)
-        if len(self.causes) >= _MOST_CAUSES:
-            del self.causes[next(iter(self.causes))]
-        self.causes[tuple(point)] = answer.cause
-        return {"log_density": None, "error": answer.message}
-
-    def _give_up(self, reason: str) -> None:
+    def _give_back(self, reason: str) -> None:
         """Leave the job open for another client, with the reason on its page."""
         self._save_finished()
         for batch_id in self._held:
             with suppress(MarginaldError):
-                self._call("DELETE", batch_id, {"error": reason[:LONGEST_MESSAGE]})
+                query = {"error": reason[:LONGEST_MESSAGE]}
+                self._service.call("DELETE", self._path(batch_id, query))
 
     def _save_finished(self) -> None:
         """Send the answers that are in hand. Errors are left out: stopping may have caused them."""
@@ -153,5 +159,5 @@ class Puller:
             batch_id, outcome = self._finished.get()
             if isinstance(outcome, list) and not any(isinstance(a, Failure) for a in outcome):
                 with suppress(MarginaldError):
-                    self._call("PUT", batch_id, {}, outcome)
+                    self._service.call("PUT", self._path(batch_id, {}), outcome)
                     self._held.pop(batch_id, None)

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 
 from marginald_client.errors import FunctionError, MarginaldError, NotConvergedWarning
 from marginald_client.fit import Fit
+from marginald_client.messages import how_long_kept
 from marginald_client.service import Service
 
 Causes = Mapping[tuple[float, ...], BaseException | None]
@@ -25,18 +26,20 @@ def fetch_fit(service: Service, job_id: str, causes: Causes | None = None, depth
     try:
         result = service.call("GET", f"{path}/result").json()
     except MarginaldError as error:
-        failure = service.job(job_id).get("error") if error.code == "no_result" else None
-        if not failure:
+        job = service.job(job_id) if error.code == "no_result" else {}
+        if not (failure := job.get("error")):
             raise MarginaldError(error.code, error.detail, job_id) from None
         if causes is not None and failure["code"] == "model_error":
             point = failure.get("point")
             cause = causes.get(tuple((point or {}).values()))
-            raise FunctionError(failure["detail"], point, job_id) from cause
+            raise FunctionError(failure["detail"], point, job_id, how_long_kept(job)) from cause
         raise MarginaldError(failure["code"], failure["detail"], job_id) from None
     fit = Fit.download(job_id, result, service)
     if not fit.converged:
         reasons = " ".join(warning["message"] for warning in fit.warnings if warning["blocking"])
-        warnings.warn(reasons, NotConvergedWarning, stacklevel=depth)
+        warnings.warn(
+            f"The fit has not converged. {reasons}", NotConvergedWarning, stacklevel=depth
+        )
     return fit
 
 

@@ -1,13 +1,15 @@
 """HTTP calls to the service, which ride out a restart."""
 
 import ipaddress
+import math
 import os
 import ssl
-import sys
 import time
 import uuid
 from collections.abc import Mapping
+from contextlib import ExitStack, suppress
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 import httpx
@@ -15,6 +17,7 @@ import httpx
 from marginald_client.encoding import to_json
 from marginald_client.errors import MarginaldError
 from marginald_client.local import local_url
+from marginald_client.messages import tell
 
 _REPLY_SECONDS, _CONNECT_SECONDS, _GREETING_SECONDS = 60, 5, 8
 # A service that has answered before is waited for this long.
@@ -46,19 +49,31 @@ class Service:
     def job(self, job_id: str, wait: float = 0) -> dict[str, Any]:
         return dict(self.call("GET", f"/v1/jobs/{job_id}?wait={wait}").json())
 
+    def observations(self, job_id: str) -> dict[str, Any]:
+        return dict(self.call("GET", f"/v1/jobs/{job_id}/observations").json())
+
     def hurry(self) -> None:
         """Wait for no restart from now on, since the user has interrupted."""
         self._is_hurried = True
 
     def call(
-        self, method: str, path: str, body: Any = None, headers: Mapping[str, str] | None = None
+        self,
+        method: str,
+        path: str,
+        body: Any = None,
+        headers: Mapping[str, str] | None = None,
+        save_to: Path | None = None,
     ) -> httpx.Response:
-        """The successful response. Raises `MarginaldError` for any other."""
-        content = None if body is None else to_json(body)
-        began, starts, has_told = time.monotonic(), 0, False
+        """The successful response. Raises `MarginaldError` for any other.
+
+        A `body` that is a path is sent as that file. With `save_to`, the reply goes to a file.
+        """
+        content = body if isinstance(body, Path | None) else to_json(body)
+        began, starts, told = time.monotonic(), 0, None
         while True:
+            patience: float = _PATIENCE_SECONDS
             try:
-                response = self._send(method, path, content, {**self._headers, **(headers or {})})
+                response = self._send(method, path, content, headers or {}, save_to)
             except (httpx.TransportError, httpx.InvalidURL) as error:
                 advice = "Start it with `marginald serve`, or set `url` or MARGINALD_URL."
                 failure = MarginaldError(
@@ -69,29 +84,55 @@ class Service:
                     self._has_answered = True
                     return response
                 failure = _problem(response)
+                is_ours = failure.code != "unexpected_reply"
                 # Another program may have taken the port of a local service that stopped.
-                has_moved = self.is_local and failure.code == "unexpected_reply" and not starts
+                has_moved = self.is_local and not is_ours and not starts
                 if response.status_code not in (502, 503, 504) and not has_moved:
                     raise failure
-            waited = time.monotonic() - began
-            if self.is_local and starts < _MOST_STARTS:
+                if is_ours and method == "PUT":  # a full disk must not cost the answers in hand
+                    patience = math.inf
+            if self.is_local and starts < _MOST_STARTS and patience < math.inf:
                 self.url, starts = local_url(afresh=True), starts + 1
                 continue
-            if self._is_hurried or not self._has_answered or waited >= _PATIENCE_SECONDS:
+            waited = time.monotonic() - began
+            if self._is_hurried or not self._has_answered or waited >= patience:
                 raise failure
-            if waited >= _SILENT_SECONDS and not has_told:
-                has_told = True
-                print(f"{failure.detail} Trying for {_PATIENCE_SECONDS} s.", file=sys.stderr)
+            if waited >= _SILENT_SECONDS and told != failure.code:
+                told = failure.code
+                until = f"for {patience} s" if patience < math.inf else "until it has our answers"
+                tell(f"{failure.detail} Trying again {until}.")
             time.sleep(0.5)
 
+    def try_once(self, method: str, path: str) -> None:
+        """Send a request whose loss does no harm, and start no service for it."""
+        with suppress(httpx.HTTPError):
+            self._send(method, path, None, {}, None)
+
     def _send(
-        self, method: str, path: str, content: bytes | None, headers: Mapping[str, str]
+        self,
+        method: str,
+        path: str,
+        content: bytes | Path | None,
+        headers: Mapping[str, str],
+        save_to: Path | None,
     ) -> httpx.Response:
         client = _client(self.url, os.getpid())
         # A frozen service still takes connections, and a real request may rightly take a minute.
         if self._is_hurried or not (self._has_answered or self.is_local):
             client.get(f"{self.url}/healthz", timeout=_GREETING_SECONDS)
-        return client.request(method, self.url + path, content=content, headers=headers)
+        with ExitStack() as stack:
+            sent = stack.enter_context(content.open("rb")) if isinstance(content, Path) else content
+            response = stack.enter_context(
+                client.stream(
+                    method, self.url + path, content=sent, headers={**self._headers, **headers}
+                )
+            )
+            if save_to and response.is_success:
+                with save_to.open("wb") as file:
+                    file.writelines(response.iter_bytes())
+            else:
+                response.read()
+        return response
 
 
 @cache
