@@ -37,14 +37,18 @@ def describe(parameters: Sequence[Mapping[str, Any]]) -> str:
     width = max(len(each["name"]) for each in parameters)
     lines = ["The priors are:"]
     for each in parameters:
-        lower, upper = float(each.get("lower", -math.inf)), float(each.get("upper", math.inf))
+        lower, upper = _shown(each.get("lower", -math.inf)), _shown(each.get("upper", math.inf))
         fields = dict(each.get("prior") or {"family": "flat"})
         text = fields.pop("family")
         if fields:
-            text += f"({', '.join(f'{key}={float(value):.4g}' for key, value in fields.items())})"
-        text = f"fixed at {lower:g}" if lower == upper else f"{text} from {lower:g} to {upper:g}"
+            text += f"({', '.join(f'{key}={_shown(value)}' for key, value in fields.items())})"
+        text = f"fixed at {lower}" if lower == upper else f"{text} from {lower} to {upper}"
         lines.append(f"  {each['name']:{width}}  {text}")
     return "\n".join(lines)
+
+
+def _shown(value: Any) -> str:
+    return f"{value:g}" if isinstance(value, float) else str(value)
 
 
 def _inside(value: float, lower: float, upper: float, *, is_log: bool) -> float:

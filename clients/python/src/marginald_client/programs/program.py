@@ -9,7 +9,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
 from marginald_client.programs import files
-from marginald_client.programs.errors import SetupError
+from marginald_client.programs.errors import OutputError, SetupError
 from marginald_client.programs.instructions import Instructions
 from marginald_client.programs.numbers import with_every_digit
 from marginald_client.programs.outputs import Output, read_answer
@@ -44,7 +44,9 @@ class Program(Simulator):
         outputs: Outputs = (),
         timeout: float | None = None,
     ) -> None:
-        words = shlex.split(command) if isinstance(command, str) else list(map(os.fspath, command))
+        words = (
+            shlex.split(command) if isinstance(command, str) else [os.fspath(w) for w in command]
+        )
         if not words:
             raise SetupError("The command is empty. Give the program and its arguments.")
         pairs = list(templates.items() if isinstance(templates, Mapping) else templates)
@@ -78,7 +80,8 @@ class Program(Simulator):
 
     def run(self, point: Point) -> Record:
         def read(folder: Path, printed: Path) -> Record:
-            return read_answer(self._runner.outputs, folder, printed, self._observations)
+            record = read_answer(self._runner.outputs, folder, printed, self._observations)
+            return _with_gradient_in_order(record, list(point))
 
         return self._runner.run(self.arguments(point), point, read)
 
@@ -122,6 +125,15 @@ class Program(Simulator):
                 elif space.name.isidentifier():
                     strays.append(place)
         return named, strays
+
+
+def _with_gradient_in_order(record: Record, names: list[str]) -> Record:
+    """A program may give its gradient by name, and need not know the order of the parameters."""
+    if not isinstance(gradient := record.get("gradient"), dict):
+        return record
+    if missing := [name for name in names if name not in gradient]:
+        raise OutputError(f"gave a gradient that lacks {missing[0]!r}")
+    return record | {"gradient": [gradient[name] for name in names]}
 
 
 def _output(folder: Path, name: PathLike, instructions: PathLike | None) -> Output:

@@ -31,7 +31,9 @@ class Slot:
         self.stdout, self.stderr = self._scratch / "stdout.txt", self._scratch / "stderr.txt"
         # The copy lies as deep as the original, so that ../bin can be linked beside it.
         self._root = self._scratch / "copy"
-        self.mirror = original and Mirror(original, self._root.joinpath(*original.parts[1:]))
+        self.mirror = (
+            Mirror(original, self._root.joinpath(*original.parts[1:])) if original else None
+        )
         try:
             self._supervisor = subprocess.Popen(
                 [sys.executable, "-I", "-S", _SUPERVISOR, self._scratch],

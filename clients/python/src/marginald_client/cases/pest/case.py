@@ -152,7 +152,7 @@ class PestCase(Case):
         if control.option("pestmode").lower().startswith("regul"):
             yield "Regularisation weights are used as they are written. PEST would rescale them."
         if "par_sigma_range" in control.options:
-            yield "par_sigma_range is not used: bounds are taken as limits, and give no normal prior."
+            yield "par_sigma_range is not used: bounds are limits, and give no normal prior."
         for group, each in self.observations.items():
             if each.keys() & {"below_limit", "above_limit"}:
                 side = "below" if "below_limit" in each else "above"
@@ -183,8 +183,8 @@ def _refuse_unsupported(control: ControlFile) -> None:
         for cell in (row.get("second"), row.get("third")):
             if cell and read_number(cell) is None:
                 raise row.error(
-                    f"gives the group {row.text('obgnme')} the covariance file {cell}, which is not "
-                    "supported. Remove it, and give each weight as 1 / sd."
+                    f"gives the group {row.text('obgnme')} the covariance file {cell}, which is "
+                    "not supported. Remove it, and give each weight as 1 / sd."
                 )
     for section in ("parameter data", "observation data", "model command line"):
         if not control.rows[section]:

@@ -1,6 +1,7 @@
 """Turn a problem's files into a request's parameters and series, and a plan for its runs."""
 
 import math
+import re
 from dataclasses import replace
 from typing import Any
 
@@ -32,6 +33,11 @@ class Reading:
             if row.get("modelEntityId")
         }
         self._read_parameters(tables)
+        self._in_formulas = {
+            name
+            for row in tables.rows["observable"] + tables.rows["measurement"]
+            for name in re.findall(r"\w+", " ".join(row.cells.values()))
+        }
         self._experiments = read_experiments(tables, self._read_change)
         self._targets = {name for period in self._periods() for name in period.changes}
         observables = by_name(tables.rows["observable"], "observableId")
@@ -74,6 +80,8 @@ class Reading:
         known = {*self._nominal, *self._model.unused}
         if target in self._model.used:
             known |= {*self._model.used, "time"}
+        elif target not in self._in_formulas and target not in self._model.unused:
+            raise row.error(f"sets {target}, which is in neither the model nor an observable.")
         elif names_in(value) & self._model.used - known:
             raise row.error(
                 f"sets {target} from the model's state, but the model does not use {target}. That "
@@ -86,7 +94,7 @@ class Reading:
         return [period for periods in self._experiments.values() for period in periods]
 
     def _outside_values(self, periods: list[Period]) -> list[dict[str, Formula]]:
-        """The values that are kept out of the model: at first, and then after each period's start."""
+        """The values that are kept out of the model: at first, and then in each period."""
         defaults = {
             name: formulas.number(value)
             for name, value in self._model.unused.items()

@@ -153,7 +153,7 @@ def _root(square: Formula, positive: Collection[str]) -> float | str | None:
 
 
 def _grouped(entries: Sequence[_Entry]) -> dict[str, list[_Entry]]:
-    """A series for each observable's time course, parted further where its named settings differ."""
+    """A series for each observable's time course, parted further where named settings differ."""
     times = defaultdict(set)
     for entry in entries:
         times[entry.label, entry.source.experiment].add(entry.source.time)
@@ -184,7 +184,7 @@ def _fields(entries: Sequence[_Entry]) -> dict[str, Any]:
     if math.inf in x or len({each.experiment for each in sources}) > 1:
         x = [f"{each.experiment} at {each.time:g}".strip() for each in sources]
     values = [None if math.isnan(entry.value) else entry.value for entry in entries]
-    fields = {"x": x, "values": values, "family": entries[0].family}
+    fields: dict[str, Any] = {"x": x, "values": values, "family": entries[0].family}
     for key, first in entries[0].settings.items():
         column = [entry.settings[key] for entry in entries]
         fields[key] = first if len(set(column)) == 1 else column
