@@ -1,11 +1,14 @@
 """`marginald fit`, with real programs."""
 
+import csv
 import json
 import os
 import re
 import signal
 import subprocess
+import sys
 
+import numpy as np
 import pytest
 
 from tests.support.callback import PARAMETERS, worst_error
@@ -16,6 +19,11 @@ NORMAL = """#!/bin/sh
 echo $$ >> runs
 [ -e stall ] && { sleep 600 & echo $! >> sleepers; wait; }
 awk -v x="$1" 'BEGIN { print "a log line"; printf "%.17g\\r\\n\\n", -(x - 1)^2 / 2 }'
+"""
+# It crashes on its first run, and then on every tenth.
+CRASHING = """echo >> $LOG
+[ $(($(wc -l < $LOG) % 10)) != 1 ] || kill -SEGV $$
+cp in out
 """
 QUICK = ["--seed", "1", "--tolerance", "0.05"]
 
@@ -63,6 +71,33 @@ def test_the_manual_runs_as_written(service, tmp_path):
     page = (tmp_path / "report.html").read_text()
     assert "Converged" in page
     assert "<a " not in page
+
+
+@pytest.mark.parametrize(("page", "power"), [("programs", 0), ("pest", -1), ("petab", 0)])
+def test_a_recipe_gives_the_exact_posterior_in_the_shell_and_in_python(
+    service, tmp_path, page, power
+):
+    """The three have one model and one set of data. The rate's prior is rate^`power`."""
+    start, rate = np.meshgrid(np.linspace(16, 24, 200), np.linspace(0.3, 0.8, 200))
+    data = {0: 20.3, 1: 12.4, 2: 6.9, 4: 3.1}
+    squares = sum((y - start * np.exp(-rate * t)) ** 2 for t, y in data.items())
+    weights = rate**power * np.exp(-squares / (2 * 0.5**2))
+    text = (ROOT / f"docs/{page}.md").read_text()
+    for language, command in (("bash", ["sh", "-ec"]), ("python", [sys.executable, "-c"])):
+        code = "".join(re.findall(rf"```{language}\n(.*?)```", text, re.S))
+        options = {"env": environment(MARGINALD_URL=service.url), "cwd": tmp_path, "text": True}
+        done = subprocess.run([*command, code], capture_output=True, **options)
+        assert done.returncode == 0, done.stderr
+        assert "Converged after" in done.stdout
+        assert ("The priors are" in done.stderr) == (page != "programs")
+        rows = {words[0]: words[1:3] for words in map(str.split, done.stdout.splitlines()) if words}
+        for name, x in (("start", start), ("rate", rate)):
+            mean, sd = np.average(x, weights=weights), np.cov(x.flat, aweights=weights.flat) ** 0.5
+            assert list(map(float, rows[name])) == pytest.approx([mean, sd], abs=0.06 * sd)
+    if page != "petab":
+        *_, last = csv.DictReader((tmp_path / "predictions.csv").read_text().splitlines())
+        forecast = np.average(start * np.exp(-6 * rate), weights=weights)
+        assert float(last["fitted_q50"]) == pytest.approx(forecast, rel=0.03)
 
 
 def test_json_alone_is_printed_and_no_word_meets_a_shell(fit, tmp_path):
@@ -114,8 +149,50 @@ def test_a_timeout_fails_the_job_which_goes_on_once_mended(fit, tmp_path):
     assert fit("--resume", job_in(errors))[:2] == (0, printed)
 
 
+def test_only_the_same_program_may_go_on_from_stored_values(fit, service):
+    words = ["-p", "x", *QUICK]
+    job_id = job_in(fit(*words, "--", "./normal")[2])
+    shifted = ["awk", "BEGIN { print -(ARGV[1] - 2)^2 / 2 }"]
+    for flags, program in (([], ["false"]), (words, shifted)):
+        status, printed, errors = fit(*flags, "--resume", job_id, "--", *program)
+        assert (status, printed) == (1, "")
+        assert "--resume" in errors
+    assert fit("--resume", job_id, "--", "sh", "normal")[0] == 0
+
+
+def test_a_gradient_is_passed_on_in_the_order_of_the_parameters(fit, service):
+    script = """BEGIN { x = ARGV[1]; y = ARGV[2]; OFMT = CONVFMT = "%.17g"
+        print "{\\"log_density\\": " (-(x - 1)^2 / 2 - 2 * y^2) \\
+            ", \\"gradient\\": {\\"y\\": " (-4 * y) ", \\"x\\": " (1 - x) "}}" }"""
+    status, _, errors = fit("-p", "x", "-p", "y", "--gradient", *QUICK, "--", "awk", script)
+    assert status == 0, errors
+    table = service.http.get(f"/v1/jobs/{job_in(errors)}/evaluations.csv").text
+    row = {name: float(cell) for name, cell in list(csv.DictReader(table.splitlines()))[-1].items()}
+    assert [row["gradient[x]"], row["gradient[y]"]] == pytest.approx([1 - row["x"], -4 * row["y"]])
+
+
+def test_a_program_that_crashes_now_and_then_is_calibrated(fit, tmp_path):
+    (model := tmp_path / "model").mkdir()
+    (model / "in.tpl").write_text("y\n{a}\n{a}\n")
+    (model / "run").write_text(CRASHING)
+    (tmp_path / "data.csv").write_text("y\n1\n2\n")
+    words = ["-p", "a:-9:9", "--observations", "data.csv", "--noise", "sd=1", "--folder", "model"]
+    words += ["--template", "in.tpl:in", "--output", "out", "-j", "3", *QUICK]
+    variables = {"TMPDIR": str(tmp_path), "LOG": str(tmp_path / "log")}
+    status, printed, errors = fit(*words, "--", "sh", "run", **variables)
+    assert status == 0, errors
+    mean, sd = map(float, printed.splitlines()[1].split()[1:3])
+    assert (mean, sd) == pytest.approx((1.5, 0.5**0.5), abs=0.06)
+    assert "The first run failed" in errors
+    assert "Command: sh run" in errors
+    assert 1 <= len(list(tmp_path.glob("marginald-*/run/in"))) <= 3
+    assert not list(tmp_path.glob("marginald-run-*"))
+    again = [*words[6:12], "--resume", job_in(errors), "--", "sh", "run"]  # with no --observations
+    assert fit(*again, **variables)[:2] == (0, printed)
+
+
 def test_a_result_that_has_not_converged_is_not_a_success(fit):
-    words = ["eight-schools", "--seed", "1", "--tolerance", "1e-5", "--max-evaluations", "400"]
+    words = ["eight-schools", "--seed", "1", "--tolerance", "1e-5", "--max-evaluations", "60"]
     status, printed, _ = fit(*words, "-p", "mu:4:4")
     assert status == 3
     assert "mu is fixed at 4.0" in printed

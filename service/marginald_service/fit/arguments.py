@@ -52,8 +52,10 @@ def read_arguments(parser: argparse.ArgumentParser, words: list[str]) -> Argumen
     case = "--pest" if flags.pest else "--petab" if flags.petab else None
     if case and (model or program or (flags.pest and flags.petab)):
         parser.error(f"{case} brings its own model. Give no other, and no program.")
-    if case and (flags.observations or flags.noise or flags.gradient):
-        parser.error(f"{case} takes no --observations, --noise or --gradient. Its files say all.")
+    if case and (flags.observations or flags.gradient):
+        parser.error(f"{case} takes no --observations or --gradient. Its files give the data.")
+    if flags.gradient and flags.observations:
+        parser.error("--gradient is that of a log density. Leave it out with --observations.")
     has_data = case or flags.observations or flags.request or flags.resume
     if flags.predictions and program and not has_data:
         parser.error("--predictions are those of observations. Give them with --observations.")
@@ -93,7 +95,7 @@ def _add_flags(parser: argparse.ArgumentParser) -> None:
         help="write an input file, with a value for each {name}")  # fmt: skip
     add("--output", dest="outputs", type=_output_file, metavar="FILE[:INSTRUCTIONS]", **many,
         help="read the answer from this file, and not from what is printed")  # fmt: skip
-    add("--gradient", action="store_true", default=None, help="its line of JSON has `gradient`")
+    add("--gradient", action="store_true", default=None, help="its JSON line has `gradient` too")
     add("--retries", type=_count, metavar="N", help="further tries of a failed point [2]")
     add("--on-error", choices=("auto", "fail", "zero"), help="what an error at a point means")
 

@@ -8,13 +8,16 @@ import sys
 from pathlib import Path
 from typing import Any
 
+from marginald_client.programs.simulator import Case
 from marginald_service.fit.arguments import Arguments
 from marginald_service.fit.own_model import OwnModel
 from marginald_service.fit.session import FitError
 
-_PLAIN_FIELDS = ("tolerance", "seed", "max_evaluations", "max_seconds", "label", "on_error")
-_PLAIN_FIELDS += ("retries", "gradient")
-_SET_AT_THE_START = ("model", "data", "context", "earlier_evaluations", "pull", "seed", "gradient")
+_PLAIN_FIELDS = (
+    *("tolerance", "seed", "max_evaluations", "max_seconds", "label"),
+    *("on_error", "retries", "gradient"),
+)
+_SET_AT_THE_START = ("model", "data", "context", "earlier_evaluations", "pull", "seed")
 _LONGEST_LABEL = 200
 _TRUTH = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 
@@ -23,7 +26,7 @@ def build_request(
     arguments: Arguments, from_file: dict[str, Any], own: OwnModel, model: dict[str, Any] | None
 ) -> dict[str, Any]:
     """`model` is the service's description of the registered model, if one is named."""
-    request, label = _with_own(from_file, own), own.label
+    request, label = from_file | own.fields, own.label
     if model is not None:
         data, file = _model_data(arguments, model)
         request["model"], label = model["name"], f"{model['name']} {file or ''}".strip()
@@ -36,7 +39,7 @@ def build_request(
     if label:
         request.setdefault("label", label[:_LONGEST_LABEL])
     priors_are_data = _takes_priors(model) if model else bool(request.get("model"))
-    return _with_flags(request, arguments.flags, priors_are_data)
+    return _with_flags(request, arguments.flags, priors_are_data, own.case)
 
 
 def build_changes(
@@ -47,7 +50,7 @@ def build_changes(
     The latter are no error, so that the first command can be repeated with --resume added.
     """
     priors_are_data = model is not None and _takes_priors(model)
-    request = _with_flags(_with_own(from_file, own), arguments.flags, priors_are_data)
+    request = _with_flags(from_file | own.fields, arguments.flags, priors_are_data, own.case)
     if arguments.model_words:
         request["data"] = None
     changes = {name: value for name, value in request.items() if name not in _SET_AT_THE_START}
@@ -86,12 +89,6 @@ def read_request(name: str | None) -> dict[str, Any]:
         raise FitError(f"{name} is not JSON: {error}.") from error
 
 
-def _with_own(from_file: dict[str, Any], own: OwnModel) -> dict[str, Any]:
-    if "parameters" in from_file and "parameters" in own.fields:
-        raise FitError("The model's files declare its parameters. Change them by -p and --prior.")
-    return from_file | own.fields
-
-
 def _object(value: Any, what: str) -> dict[str, Any]:
     if not isinstance(value, dict | None):
         raise FitError(f"In the file of --request, {what} must be a JSON object.")
@@ -103,7 +100,7 @@ def _takes_priors(model: dict[str, Any]) -> bool:
 
 
 def _with_flags(
-    request: dict[str, Any], flags: argparse.Namespace, priors_are_data: bool
+    request: dict[str, Any], flags: argparse.Namespace, priors_are_data: bool, case: Case | None
 ) -> dict[str, Any]:
     request |= {name: vars(flags)[name] for name in _PLAIN_FIELDS if vars(flags)[name] is not None}
     if flags.modes:
@@ -116,9 +113,22 @@ def _with_flags(
         data["priors"] = _object(data.get("priors"), "data.priors") | dict(flags.priors)
     else:
         additions += [(name, {"prior": prior}) for name, prior in flags.priors]
-    if flags.parameters or additions:
+    if case:
+        changes = [*flags.parameters, *({"name": name, **fields} for name, fields in additions)]
+        request["parameters"] = _of_case(case, changes, request["observations"])
+    elif flags.parameters or additions:
         request["parameters"] = _parameters(request.get("parameters"), flags.parameters, additions)
     return request
+
+
+def _of_case(
+    case: Case, changes: list[dict[str, Any]], observations: dict[str, Any]
+) -> list[dict[str, Any]]:
+    """A case's parameters with the flags' changes. A new one must be named by --noise."""
+    parameters = case.parameters_with(changes)
+    settings = [value for series in observations.values() for value in series.values()]
+    case.check_names(each["name"] for each in parameters if each["name"] not in settings)
+    return parameters
 
 
 def _parameters(

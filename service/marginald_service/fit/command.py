@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import quote
 
+from marginald_client.cases.priors import describe
 from marginald_client.programs import SetupError
 from marginald_service.fit.arguments import Arguments
 from marginald_service.fit.batch_loop import Puller
@@ -36,8 +37,6 @@ def run_fit(arguments: Arguments) -> int:
     try:
         if own.simulator:
             runs = Runs(own.simulator, arguments.flags.jobs)
-            for note in own.simulator.notes:
-                say(note)
         return asyncio.run(_fit(arguments, from_file, own, runs, Session(arguments.flags.url)))
     except SetupError as error:
         raise FitError(str(error)) from error
@@ -69,7 +68,7 @@ async def _fit(
         job = await session.get(job_path(job_id))
         if not flags.quiet:
             say(f"Job {job_id}: {session.url}{job_path(job_id)}/report")
-        puller = runs and Puller(session, job_id, runs, takes_over=bool(flags.resume))
+        puller = Puller(session, job_id, runs, takes_over=bool(flags.resume)) if runs else None
         try:
             job = await _follow(session, job, puller, flags.quiet)
         except asyncio.CancelledError:
@@ -95,7 +94,10 @@ async def _submit(
     request = build_request(arguments, from_file, own, await _described(arguments.model, session))
     if request.get("pull") and not own.simulator:
         raise FitError("A pull job needs a program. Put it after --.")
-    return await session.create("/v1/jobs", request)
+    job_id = await session.create("/v1/jobs", request)
+    if own.case:
+        say("\n".join([describe(request["parameters"]), *own.case.notes]))
+    return job_id
 
 
 async def _resume(
@@ -119,16 +121,42 @@ async def _resume(
         raise FitError(f"Job {job['id']} takes no program.")
     if not (runs or is_done) and job["source"] == "pull":
         raise FitError(f"Job {job['id']} needs its program, after --.")
+    if runs and not own.fields and (series := await _observations(session, job["id"])):
+        runs.predict(series)
+    if job["ended_at"] is not None and not is_done:
+        changes = (pool_fields(arguments) if runs else {}) | changes
+        return await _refine(session, job["id"], changes, runs)
     if runs:
         await check_model(session, job["id"], runs)
-    if is_done:
-        return str(job["id"])
-    if job["ended_at"] is not None:
-        changes = (pool_fields(arguments) if runs else {}) | changes
-        return await session.create(f"{job_path(job['id'])}/refine", changes)
     if changes and not arguments.flags.quiet:
         say("The job has not ended, so it keeps its own request. To change that, --cancel it.")
     return str(job["id"])
+
+
+async def _refine(session: Session, old_id: str, changes: Job, runs: Runs | None) -> str:
+    """The id of a new job that goes on from an ended one, once the model is known to be the same.
+
+    It is checked against the new job, whose series may be longer.
+    """
+    job_id = await session.create(f"{job_path(old_id)}/refine", changes)
+    try:
+        if runs:
+            await check_model(session, job_id, runs)
+    except BaseException:
+        session.is_patient = False
+        with suppress(FitError):
+            await session.call("DELETE", job_path(job_id))
+        raise
+    return job_id
+
+
+async def _observations(session: Session, job_id: str) -> dict[str, Any]:
+    try:
+        return dict(await session.get(f"{job_path(job_id)}/observations"))
+    except FitError as error:
+        if error.status == 404:  # an older service, which has no calibrations
+            return {}
+        raise
 
 
 async def _described(model: str | None, session: Session) -> dict[str, Any] | None:
@@ -137,19 +165,17 @@ async def _described(model: str | None, session: Session) -> dict[str, Any] | No
 
 async def _follow(session: Session, job: Job, puller: Puller | None, quiet: bool) -> Job:
     """The job once it has ended."""
-    progress = None if quiet else Progress(job)
+    progress = Progress(job, quiet=quiet)
     pulling = asyncio.create_task(puller.run()) if puller and not job["ended_at"] else None
     try:
         while job["ended_at"] is None:
             job = await session.get(job_path(job["id"]), wait=_LOOK_SECONDS)
             if pulling and pulling.done():
                 pulling.result()
-            if progress:
-                progress.show(job)
+            progress.show(job)
         return job
     finally:
-        if progress:
-            progress.close()
+        progress.close()
         if pulling and pulling.cancel():
             await asyncio.wait([pulling])
 
@@ -188,7 +214,9 @@ async def _deliver(arguments: Arguments, session: Session, job: Job) -> int:
         raise FitError(f"The job {why}\n{_how_to_go_on(job)}")
     if job["converged"]:
         return 0
-    say(f"It did not converge. To go on, add --resume {job['id']} and a larger budget.")
+    say(
+        f"It did not converge. To go on, add --resume {job['id']} and a larger budget. {_kept(job)}"
+    )
     return _NOT_CONVERGED
 
 
@@ -207,5 +235,5 @@ def _how_to_go_on(job: Job) -> str:
 
 
 def _kept(job: Job) -> str:
-    expiry = job.get("expires_at")
-    return f"Its evaluations are kept{f' until {expiry[:10]}' if expiry else ''}."
+    until = job["expires_at"][:10] if job.get("expires_at") else "you delete it"
+    return f"The job's evaluations are kept until {until}."

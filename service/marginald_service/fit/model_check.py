@@ -8,6 +8,10 @@ from marginald_service.fit.session import FitError, Session, job_path
 
 # A passing fault must not be taken for another model.
 _ATTEMPTS = 3
+_ADVICE = (
+    "Nothing was stored. To go on with the job, give the program and files that it had. To fit the "
+    "changed ones, leave out --resume."
+)
 
 
 async def check_model(session: Session, job_id: str, runs: Runs) -> None:
@@ -24,7 +28,12 @@ async def check_model(session: Session, job_id: str, runs: Runs) -> None:
         answers = (_answer(runs, batch["names"], point) for point in batch["points"])
         records = await asyncio.gather(*answers)
         target = f"{path}/{batch['batch_id']}"
-        response = await session.call("PUT", target, params=query, json=records)
+        try:
+            response = await session.call("PUT", target, params=query, json=records)
+        except FitError as error:
+            if error.code != "model_changed":
+                raise
+            raise FitError(f"{error}\n{_ADVICE}", error.code) from error
 
 
 async def _answer(runs: Runs, names: list[str], point: list[float]) -> dict[str, Any]:

@@ -7,7 +7,7 @@ from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any
 
 from marginald_client.programs import RunError, SetupError
-from marginald_client.programs.simulator import Point, Record, Simulator
+from marginald_client.programs.simulator import Observations, Point, Record, Simulator
 from marginald_client.programs.slots import FILES_PER_SLOT
 from marginald_service.fit.session import FitError
 from marginald_service.fit.terminal import say
@@ -27,7 +27,8 @@ class Runs:
         self._threads = ThreadPoolExecutor(width)
         self._started: set[Future[Record]] = set()
         self._alone = asyncio.Lock()
-        self._has_succeeded = self._has_failed = False
+        self._has_succeeded = False
+        self._last_fault: str | None = None
 
     @property
     def is_on_trial(self) -> bool:
@@ -37,6 +38,10 @@ class Runs:
     @property
     def width(self) -> int:
         return 1 if self.is_on_trial else self._most
+
+    def predict(self, observations: Observations) -> None:
+        """Read these series from each run, as a resumed job has them."""
+        self._simulator = self._simulator.for_observations(observations)
 
     async def evaluate(self, names: list[str], values: list[float]) -> Record:
         """One record of a batch's answer. If the run failed, it has `error`."""
@@ -68,11 +73,12 @@ class Runs:
         return dict(_strict(record))
 
     def _tell(self, error: RunError) -> None:
-        if not (self._has_succeeded or self._has_failed):
-            say(f"The first run failed. {error}\n{error.report}")
+        if not self._has_succeeded and self._last_fault is None:
+            say(f"The first run failed. {error}\n{error.report}".strip())
         elif error.folder:
-            say(f"A run failed, and its folder is kept as {error.folder}. {error}")
-        self._has_failed = True
+            how = " in the same way." if str(error) == self._last_fault else f". {error}"
+            say(f"A run failed{how}\nIts folder is kept as {error.folder}")
+        self._last_fault = str(error)
 
 
 def _strict(value: Any) -> Any:

@@ -10,11 +10,13 @@ from urllib.parse import quote
 
 import httpx
 
+from marginald_service.fit.terminal import say
 from marginald_service.local.launch import local_url
 
 # A service that has answered before is waited for this long.
 _PATIENCE_SECONDS = 120
 _RETRY_SECONDS = 0.5
+_SILENT_SECONDS = 3
 
 
 class FitError(Exception):
@@ -33,6 +35,7 @@ class Session:
         self._is_local = not url
         self._url = _checked(url or local_url())
         self.is_patient = False
+        self._told = ""
         key = os.environ.get("MARGINALD_API_KEY", "").strip()
         if not (key.isascii() and key.isprintable()):
             raise FitError("MARGINALD_API_KEY must be ASCII text on one line.")
@@ -58,7 +61,7 @@ class Session:
         return str((await self.call("POST", path, json=body, headers=headers)).json()["id"])
 
     async def call(self, method: str, path: str, **options: Any) -> httpx.Response:
-        deadline = time.monotonic() + _PATIENCE_SECONDS
+        began = time.monotonic()
         while True:
             try:
                 target = str(self._url).rstrip("/") + path
@@ -76,8 +79,13 @@ class Session:
                 failure = self._refusal(response)
                 if response.status_code not in (502, 503, 504):
                     raise failure
-            if not self.is_patient or time.monotonic() > deadline:
+            waited = time.monotonic() - began
+            # A service that can say what it lacks, such as room on its disk, is worth waiting for.
+            if not self.is_patient or (waited > _PATIENCE_SECONDS and not failure.code):
                 raise failure
+            if waited > _SILENT_SECONDS and str(failure) != self._told:
+                self._told = str(failure)
+                say(f"{failure} Trying again; Ctrl-C stops.")
             await asyncio.sleep(_RETRY_SECONDS)
             if self._is_local:
                 self._url = httpx.URL(await asyncio.to_thread(local_url))

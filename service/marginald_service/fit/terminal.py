@@ -15,15 +15,19 @@ _WAITING_SECONDS = 3
 
 
 class Progress:
-    """A bar on a terminal, and elsewhere a line now and then, as suits a batch job's log."""
+    """A bar on a terminal, and elsewhere a line now and then, as suits a batch job's log.
 
-    def __init__(self, job: dict[str, Any]) -> None:
+    If `quiet`, it only says why the job waits.
+    """
+
+    def __init__(self, job: dict[str, Any], *, quiet: bool) -> None:
+        self._is_quiet = quiet
         self._logged_at = time.monotonic()
         self._bar = None
         self._waiting: str | None = None
         self._waiting_since = self._logged_at
         self._told_at = -math.inf
-        if sys.stderr.isatty():
+        if sys.stderr.isatty() and not quiet:
             from tqdm import tqdm
 
             done = job["progress"]["evaluations"]
@@ -41,7 +45,7 @@ class Progress:
         if self._bar is not None:
             self._bar.n, self._bar.total = done, expected and max(expected, done)
             self._bar.set_postfix_str(", ".join(facts))
-        elif time.monotonic() - self._logged_at >= _LOG_LINE_SECONDS:
+        elif not self._is_quiet and time.monotonic() - self._logged_at >= _LOG_LINE_SECONDS:
             self._logged_at = time.monotonic()
             total = f" of about {expected:,}" if expected else ""
             say(f"{done:,}{total} evaluations: {', '.join(facts)}")
@@ -109,6 +113,8 @@ def _verdict(summary: dict[str, Any]) -> list[str]:
         lines = [f"Converged {count}: with 95% confidence, no CDF is off by more than {bound}."]
     if summary["method"].get("modes_assumed") == "one":
         lines.append("One mode was assumed, and no other was looked for.")
+    elif search := summary["method"].get("search"):
+        lines.append(search)
     if summary.get("priors_proper"):
         value, error = summary["log_evidence"]["value"], summary["log_evidence"]["error"]
         margin = f" +/- {figures(error, digits=1)}" if error else ""
