@@ -128,6 +128,17 @@ def test_an_event_fires_once_for_each_time_that_its_trigger_turns_true(
     assert np.subtract(with_event, plain)[:3] == pytest.approx(added, abs=1e-5)
 
 
+def test_a_volume_may_grow_with_time(write):
+    rule = f'<assignmentRule variable="cell">{math("2 + time")}</assignmentRule>'
+    changes = {'size="2" constant="true"': 'constant="false"'}
+    problem = write(
+        FORMAT_1,
+        changes | {"<listOfReactions>": f"<listOfRules>{rule}</listOfRules><listOfReactions>"},
+    )
+    for _ in range(2):  # the first run must leave nothing behind
+        assert problem.simulate() == pytest.approx(A * 2 / [3, 4], rel=1e-6)
+
+
 def test_a_steady_state_that_does_not_exist_is_not_a_number(write):
     problem = write(FORMAT_1, {"plain|2": "fed|inf"})
     assert [isnan(value) for value in problem.simulate({"k": 0})] == [False, True]

@@ -223,9 +223,10 @@ def _for_this_system(folder: Path, line: str) -> str:
 
     def respelt(match: re.Match[str]) -> str:
         word = match[0]
-        if (folder / word).exists() or shutil.which(word):
+        is_path = match.start() == 0 or re.search(r"[./\\]", word)
+        if not is_path or (folder / word).exists() or shutil.which(word):
             return word
         path = files.find(folder, word)
-        return shlex.quote(os.path.relpath(path, folder)) if path.is_file() else word
+        return shlex.quote(f"./{os.path.relpath(path, folder)}") if path.is_file() else word
 
     return re.sub(r"(?<![^\s<])[\w.\\][\w.\\/-]{0,200}(?!\S)", respelt, line)

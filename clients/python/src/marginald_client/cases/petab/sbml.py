@@ -86,11 +86,15 @@ class SbmlModel:
         triggers = [_gate(model, event, n) for n, event in enumerate([*model.getListOfEvents()])]
         own = self._model
         parts = *own.getListOfParameters(), *own.getListOfCompartments(), *own.getListOfSpecies()
-        settable = [each.getId() for each in parts if each.getId() in self.used - self.computed]
+        state = self.used - self.computed
+        settable = [each.getId() for each in parts if each.getId() in state]
+        concentrations = {
+            each.getId() for each in own.getListOfSpecies() if _is_concentration(each)
+        }
         return Dynamics(
             libsbml.writeSBMLToString(document),
-            settable,
-            {each.getId() for each in own.getListOfSpecies() if _is_concentration(each)},
+            sorted(settable, key=concentrations.__contains__),  # volumes must be set before them
+            concentrations,
             self.variables - self.computed,
             triggers,
         )

@@ -115,7 +115,7 @@ def _without_scale_and_offset(formula: Formula, free: frozenset[str]) -> tuple[F
 
 
 def _is_linear(formula: Formula, name: str) -> bool:
-    is_polynomial = formula.is_Relational is False and formula.is_polynomial(symbol(name))
+    is_polynomial = isinstance(formula, sympy.Expr) and formula.is_polynomial(symbol(name))
     return bool(is_polynomial) and name not in names_in(formula.diff(symbol(name)))
 
 

@@ -103,11 +103,13 @@ class Solver:
             changes = self._changes(period, own, start)
             state = self._initial_values(changes, start, self._dynamics.settable)
             state |= {k: before[k] for k in before.keys() & self._dynamics.variables - {*changes}}
+        # A concentration is stored as an amount, by a volume that may depend on the time.
+        self._model.setTime(0.0)
+        self._model.setValue(START, start)
         for name in self._dynamics.settable:
             self._model.setValue(self._selector(name), state[name])
         for held, holds, at_first in self._dynamics.triggers:
             self._model.setValue(held, float(before.get(holds, at_first)))
-        self._model.setValue(START, start)
         # Before time 0 each trigger is false, so the restart fires the events that are due.
         self._model.setTime(-1.0)
         self._integrator.restart(0.0)
