@@ -133,7 +133,7 @@ def test_another_prior_starts_from_every_stored_likelihood(bench, callback):
     assert wider.values == [pytest.approx([prior(x) - x**2 / 2 for x in (1, 2.5)])]
     assert (wider.problem.initial, callback.evaluations) == ([1], 8 + 5 + 1)
     assert bench.refine(second, again)["summary"] == second["summary"]
-    assert (again.earlier, callback.evaluations) == (wider.earlier, 10)
+    assert (again.earlier, callback.evaluations) == (wider.earlier, 14 + 6)  # the check
 
 
 def test_what_a_request_declares_reaches_the_method_and_the_result(bench, callback):

@@ -79,7 +79,7 @@ def test_a_batch_that_is_still_held_is_not_offered_again(bench, start):
 
 def test_an_error_at_a_point_shows_on_the_job_and_is_zero_density(bench, start):
     method = Rounds([1, 2, 3])
-    client = start(method)
+    client = start(method, retries=0)
     client.answer(client.claim(min_points=2), [{"error": "Boom:\n<b>"}, -2])
     shown = {"count": 1, "point": {"x": 1}, "message": "Boom: <b>"}
     assert bench.service.job(client.id)["model_errors"] == shown
@@ -89,8 +89,23 @@ def test_an_error_at_a_point_shows_on_the_job_and_is_zero_density(bench, start):
     assert "2 points" in warning["message"]
 
 
+def test_a_point_that_failed_is_offered_again(start):
+    client = start(method := Rounds([1, 2]))
+    client.answer(client.claim(min_points=2), [{"error": "No licence"}, -2])
+    again = client.claim()
+    client.answer(again, [-1])
+    assert client.job.result(60)["summary"]["warnings"] == []
+    assert (again["points"], method.values) == ([[1]], [[-1, -2]])
+
+
+def test_a_batch_of_long_series_is_cut_to_fit_a_body(start):
+    observations = {"y": {"values": [0] * 100_000, "sd": 1}}
+    client = start(Rounds(np.arange(32)), observations=observations)
+    assert len(client.claim(min_points=32)["points"]) == 11
+
+
 def test_an_error_at_the_first_guess_ends_the_job_in_the_middle_of_its_round(start):
-    client = start(Rounds([1, 2, 3]), parameters=[{"name": "x", "initial": 1}])
+    client = start(Rounds([1, 2, 3]), parameters=[{"name": "x", "initial": 1}], retries=0)
     client.answer(client.claim(), {"log_density": [None], "error": ["object 'y' not found"]})
     error = client.job.result(60)["error"]
     assert (error["code"], error["point"]) == ("model_error", {"x": 1})

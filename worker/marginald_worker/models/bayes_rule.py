@@ -12,6 +12,7 @@ from marginald_worker.contract.fields import Unboxed
 from marginald_worker.contract.prior_fields import PriorField
 from marginald_worker.contract.tolerant import quoted, suggestion
 from marginald_worker.inference.posterior import priors
+from marginald_worker.inference.posterior.bounded_prior import BoundedPrior
 from marginald_worker.inference.posterior.priors import Prior
 from marginald_worker.inference.problem import Array
 from marginald_worker.models.model import BoundModel, DataError, Parameter
@@ -21,9 +22,6 @@ Priors = Annotated[
     Unboxed,
     Field(description="By parameter name. That of a positive parameter is cut off at 0."),
 ]
-_POSITIVE = (
-    priors.LognormalPrior | priors.ExponentialPrior | priors.GammaPrior | priors.InverseGammaPrior
-)
 
 
 @dataclass(frozen=True)
@@ -37,11 +35,14 @@ class Unknown:
 
 
 def posterior(
-    unknowns: Sequence[Unknown], given: Mapping[str, Prior], likelihood: Callable[[Array], Any]
+    unknowns: Sequence[Unknown],
+    given: Mapping[str, Prior],
+    likelihood: Callable[[Array], Any],
+    score: Callable[[Array], Array],
 ) -> BoundModel:
     """The posterior whose log density is `likelihood`'s `log_density` plus the log priors.
 
-    `given` replaces default priors, by parameter name.
+    `given` replaces default priors, by parameter name. `score` is the log likelihood's gradient.
     """
     names = [unknown.name for unknown in unknowns]
     if repeated := next((name for name in names if names.count(name) > 1), None):
@@ -63,12 +64,15 @@ def posterior(
             )
         return reply
 
-    return BoundModel(parameters, log_density)
+    def gradient(points: Array) -> Array:
+        return score(points) + np.column_stack([*map(_slope, chosen, points.T)])
+
+    return BoundModel(parameters, log_density, gradient=gradient)
 
 
 def _parameter(unknown: Unknown, prior: Prior) -> Parameter:
-    upper = 1.0 if isinstance(prior, priors.BetaPrior) else math.inf
-    lower = 0.0 if unknown.positive or upper == 1 or isinstance(prior, _POSITIVE) else -math.inf
+    lower, upper = priors.support(prior)
+    lower = 0.0 if unknown.positive else lower
     try:
         priors.check_prior(prior, unknown.name, lower, upper)
     except ValueError as error:
@@ -101,4 +105,32 @@ def _log_constant(prior: Prior, positive: bool) -> float:
             return a * math.log(b) - math.lgamma(a)
         case priors.BetaPrior(shape1=a, shape2=b):
             return -float(special.betaln(a, b))
+        case priors.LaplacePrior() | priors.LogLaplacePrior() | priors.RayleighPrior():
+            one = np.ones(1)
+            whole = BoundedPrior(prior, 0.0 if positive else priors.support(prior)[0], math.inf)
+            return float((whole.log_density(one) - prior.log_kernel(one))[0])
     return 0.0
+
+
+def _slope(prior: Any, x: Array) -> Array:
+    """The derivative of the prior's log density."""
+    p, df = prior, getattr(prior, "df", 1.0)
+
+    def student() -> Array:
+        return np.asarray((df + 1) * (p.location - x) / (df * p.scale**2 + (x - p.location) ** 2))
+
+    slopes: dict[str, Callable[[], Any]] = {
+        "uniform": lambda: 0.0,
+        "normal": lambda: (p.mean - x) / p.sd**2,
+        "student_t": student,
+        "cauchy": student,
+        "lognormal": lambda: ((p.meanlog - np.log(x)) / p.sdlog**2 - 1) / x,
+        "exponential": lambda: -p.rate,
+        "gamma": lambda: (p.shape - 1) / x - p.rate,
+        "inverse_gamma": lambda: (p.scale / x - p.shape - 1) / x,
+        "beta": lambda: (p.shape1 - 1) / x - (p.shape2 - 1) / (1 - x),
+        "laplace": lambda: np.sign(p.location - x) / p.scale,
+        "log_laplace": lambda: (np.sign(p.location - np.log(x)) / p.scale - 1) / x,
+        "rayleigh": lambda: 1 / x - x / p.scale**2,
+    }
+    return np.broadcast_to(slopes[p.family](), x.shape)

@@ -65,6 +65,9 @@ def _bind(given: Any) -> BoundModel:
         }
         return {"log_density": answers[:, 0], "latents": latents}
 
+    def score(points: Array) -> Array:
+        return np.array([_score(data.kernel, x, y - y.mean(), point) for point in points])
+
     medians = {"amplitude": spread_of(y), "noise": spread_of(y) / 3}
     lengths = [
         (f"length[{name}]", spread_of(column)) for name, column in zip(names, x.T, strict=True)
@@ -73,7 +76,7 @@ def _bind(given: Any) -> BoundModel:
         Unknown(name, LognormalPrior(meanlog=np.log(median), sdlog=1), median, positive=True)
         for name, median in [*medians.items(), *lengths]
     ]
-    bound = posterior(unknowns, data.priors, likelihood)
+    bound = posterior(unknowns, data.priors, likelihood, score)
     return replace(bound, warnings=data_warnings.first_few(table.warnings))
 
 
@@ -117,6 +120,33 @@ def _conditioned(kernel: Kernel, x: Array, y: Array, new: Array, point: Array) -
     log_likelihood = -residual @ residual / 2 - np.log(np.sqrt(2 * np.pi) * np.diag(factor)).sum()
     variance = (amplitude**2 - (gain**2).sum(axis=0)).clip(min=0)
     return np.hstack([log_likelihood, residual @ gain, np.sqrt(variance)])
+
+
+def _score(kernel: Kernel, x: Array, y: Array, point: Array) -> Array:
+    """The log marginal likelihood's gradient (Rasmussen and Williams 2006, equation 5.9)."""
+    from scipy import linalg, spatial
+
+    amplitude, noise, lengths = point[0], point[1], point[2:]
+    distances, identity = spatial.distance.cdist(x / lengths, x / lengths), np.eye(len(x))
+    signal = amplitude**2 * (_correlation(kernel, distances) + _JITTER * identity)
+    try:
+        inverse = linalg.cho_solve(linalg.cho_factor(signal + noise**2 * identity), identity)
+    except ValueError:
+        return np.full(len(point), np.nan)
+    alpha = inverse @ y
+    weights = np.outer(alpha, alpha) - inverse
+    decay = amplitude**2 * weights * _decay(kernel, distances)
+    by_length = [(decay * np.subtract.outer(column, column) ** 2).sum() for column in x.T]
+    by_size = (weights * signal).sum() / amplitude, noise * np.trace(weights)
+    return np.hstack([by_size, np.array(by_length) / (2 * lengths**3)])
+
+
+def _decay(kernel: Kernel, distance: Array) -> Array:
+    """Minus the correlation's derivative, over the distance."""
+    if kernel == "squared_exponential":
+        return np.exp(-(distance**2) / 2)
+    r = np.sqrt(3 if kernel == "matern32" else 5) * distance
+    return np.asarray((3 if kernel == "matern32" else 5 * (1 + r) / 3) * np.exp(-r))
 
 
 def _correlation(kernel: Kernel, distance: Array) -> Array:

@@ -87,21 +87,35 @@ def _bind(given: Any, stored_names: Collection[str] = ()) -> BoundModel:
     if data.family == "normal":
         unknowns.append(Unknown("sigma", ExponentialPrior(rate=1 / scale), scale, positive=True))
 
+    has_own_prior = data.intercept and "intercept" not in data.priors
+    means = design.mean(axis=1)
+
+    def in_blocks(points: Array) -> Iterator[tuple[Array, Array]]:
+        """Linear predictors, (n, rows), and their points, a few at a time."""
+        count = min(len(points), 1 + len(points) * len(y) // _NUMBERS_AT_ONCE)
+        for block in np.array_split(points, count):
+            # einsum gives each point the same digits whatever its batch; a BLAS product may not.
+            yield np.einsum("ij,jk->ik", block[:, : len(design)], design) + offset, block
+
+    def at_means(points: Array) -> Array:
+        return np.asarray((points[:, : len(design)] * means).sum(axis=1))
+
     def likelihood(points: Array) -> dict[str, Any]:
-        blocks = np.array_split(
-            points, min(len(points), 1 + len(points) * len(y) // _NUMBERS_AT_ONCE)
-        )
-        # einsum gives each point the same digits whatever its batch; a BLAS product may not.
-        linear = (
-            np.einsum("ij,jk->ik", block[:, : len(design)], design) + offset for block in blocks
-        )
-        total = np.concatenate([log_likelihood(*pair) for pair in zip(linear, blocks, strict=True)])
-        if data.intercept and "intercept" not in data.priors:
-            at_means = (points[:, : len(design)] * design.mean(axis=1)).sum(axis=1)
-            total += _log_normal(at_means, centre, _WIDTH * scale)
+        total = np.concatenate([log_likelihood(*pair) for pair in in_blocks(points)])
+        if has_own_prior:
+            total += _log_normal(at_means(points), centre, _WIDTH * scale)
         return {"log_density": total}
 
-    bound = posterior(unknowns, data.priors, likelihood)
+    def score(points: Array) -> Array:
+        total = np.vstack(
+            [_score(*pair, design, y, data.family, trials) for pair in in_blocks(points)]
+        )
+        if has_own_prior:
+            pull = (centre - at_means(points)) / (_WIDTH * scale) ** 2
+            total[:, : len(design)] += np.outer(pull, means)
+        return total
+
+    bound = posterior(unknowns, data.priors, likelihood, score)
     names, slopes = [name for name, _ in columns], design[int(data.intercept) :]
     warnings = [*table.warnings, *data_warnings.collinear(names, slopes, data.intercept)]
     if data.family == "normal":
@@ -197,6 +211,20 @@ def _family(
         0.0,
         trials,
     )
+
+
+def _score(
+    eta: Array, points: Array, design: Array, y: Array, family: Family, trials: Array | None
+) -> Array:
+    """The log likelihood's gradient, (n, d). Under each link it is the design times a residual."""
+    if family == "normal":
+        sigma = points[:, -1:]
+        z = (y - eta) / sigma
+        return (
+            np.hstack([np.einsum("ik,jk->ij", z, design), (z**2 - 1).sum(axis=1)[:, None]]) / sigma
+        )
+    mean = np.exp(eta) if trials is None else trials * np.exp(-np.logaddexp(0, -eta))
+    return np.asarray(np.einsum("ik,jk->ij", y - mean, design))
 
 
 def _log_normal(x: Array, mean: Array | float, sd: Array | float) -> Array:

@@ -71,13 +71,19 @@ def _bind(given: Any) -> BoundModel:
         }
         return {"log_density": terms.sum(axis=1), "latents": latents}
 
+    def score(points: Array) -> Array:
+        mu, tau = points[:, :1], points[:, 1:]
+        variance = tau**2 + se**2
+        pull = (effect - mu) / variance
+        return np.column_stack([pull.sum(axis=1), (tau * (pull**2 - 1 / variance)).sum(axis=1)])
+
     size = float(np.sqrt(np.mean(effect**2 + se**2)))
     spread = float(np.sqrt(effect.var() + np.median(se) ** 2))
     unknowns = [
         Unknown("mu", NormalPrior(sd=10 * size), float(np.median(effect))),
         Unknown("tau", CauchyPrior(scale=spread), spread / 2, positive=True),
     ]
-    bound = posterior(unknowns, data.priors, likelihood)
+    bound = posterior(unknowns, data.priors, likelihood, score)
     return replace(bound, warnings=data_warnings.first_few(table.warnings))
 
 

@@ -28,6 +28,9 @@ class Gamma:
         constant = self.shape * math.log(self.rate) - math.lgamma(self.shape)
         return constant + (self.shape - 1) * np.log(x) - self.rate * x
 
+    def slope(self, x: Array) -> Array:
+        return (self.shape - 1) / x - self.rate
+
 
 @dataclass(frozen=True)
 class Beta:
@@ -43,6 +46,9 @@ class Beta:
     def log_density(self, x: Array) -> Array:
         constant = math.lgamma(self.a + self.b) - math.lgamma(self.a) - math.lgamma(self.b)
         return constant + (self.a - 1) * np.log(x) + (self.b - 1) * np.log1p(-x)
+
+    def slope(self, x: Array) -> Array:
+        return (self.a - 1) / x - (self.b - 1) / (1 - x)
 
 
 @dataclass(frozen=True)
@@ -64,9 +70,17 @@ class TwoNormals:
         return {"initial": 0.0}
 
     def log_density(self, x: Array) -> Array:
+        return np.logaddexp(*self._log_terms(x)) - math.log(self.sd * math.sqrt(2 * math.pi))
+
+    def slope(self, x: Array) -> Array:
+        left, right = self._log_terms(x)
+        share = np.exp(left - np.logaddexp(left, right))
+        return np.asarray((share * self.left + (1 - share) * self.right - x) / self.sd**2)
+
+    def _log_terms(self, x: Array) -> tuple[Array, Array]:
         left = math.log(self.weight) - 0.5 * ((x - self.left) / self.sd) ** 2
         right = math.log1p(-self.weight) - 0.5 * ((x - self.right) / self.sd) ** 2
-        return np.logaddexp(left, right) - math.log(self.sd * math.sqrt(2 * math.pi))
+        return left, right
 
 
 Factor = Gamma | Beta | TwoNormals
@@ -100,8 +114,12 @@ def _product(name: str, factors: Sequence[Factor]) -> Model:
         columns = zip(factors, np.ascontiguousarray(points.T), strict=True)
         return np.asarray(sum(factor.log_density(column) for factor, column in columns))
 
+    def gradient(points: Array) -> Array:
+        return np.column_stack([f.slope(x) for f, x in zip(factors, points.T, strict=True)])
+
     named = {f"theta[{k}]": factor for k, factor in enumerate(factors, 1)}
-    bound = BoundModel(tuple({"name": k} | f.parameter() for k, f in named.items()), log_density)
+    parameters = tuple({"name": k} | f.parameter() for k, f in named.items())
+    bound = BoundModel(parameters, log_density, gradient=gradient)
     description = (
         "An example from Joshi, Brown and Joe, with independent parameters whose exact "
         f"marginals are {'; '.join(map(str, factors))}."
