@@ -1,9 +1,10 @@
 """Record what a release promises: its interface, a small store, and its replies about that store.
 
-    python -m tests.promises.record CHECKOUT MODULE
+    python -m tests.promises.record CHECKOUT MODULE NAME
 
 PYTHONPATH must lead to the release's service, worker and Python client. MODULE runs its command:
-`service` for 0.1.0 (commit 0b49dd2), and `marginald_service` since. A recording is never changed.
+`service` for 0.1.0 (commit 0b49dd2), and `marginald_service` since. NAME is the recording's folder.
+A recording is never changed.
 """
 
 import gzip
@@ -12,7 +13,6 @@ import os
 import signal
 import sys
 import tempfile
-import tomllib
 from pathlib import Path
 
 import numpy as np
@@ -52,6 +52,37 @@ def _ended_jobs(api, callback):
     return {"succeeded": first["id"], "failed": failed, "cancelled": cancelled}, request
 
 
+def fails_far_out(points):
+    """A standard normal likelihood, from a solver that gives up beyond 6."""
+    x = np.asarray(points)[:, 0]
+    errors = ["Too far" if each > 6 else None for each in x]
+    return {"log_density": np.where(x > 6, np.nan, -(x**2) / 2), "error": errors}
+
+
+def with_prior(sd):
+    return [{"name": "x", "prior": {"family": "normal", "sd": sd}}]
+
+
+def _declared_job(api):
+    """With what format 2 added: a declared prior, earlier evaluations and failed points."""
+    points = np.linspace(-2, 2, 12)[:, None]
+    earlier = {"points": points.tolist(), "log_density": (-(points[:, 0] ** 2) / 2).tolist()}
+    request = {"pull": True, "parameters": with_prior(10), "earlier_evaluations": earlier}
+    work(api, job_id := api.submit(request | {"seed": 1}), fails_far_out)
+    assert api.ended(job_id)["model_errors"]["count"]
+    return job_id
+
+
+def work(api, job_id, function):
+    """Answer a pull job's batches until it ends."""
+    path = f"/v1/jobs/{job_id}/batches"
+    while (reply := api.http.post(f"{path}?wait=60&min_points=1000")).status_code == 200:
+        body = json.dumps(function(reply.json()["points"]), default=np.ndarray.tolist)
+        headers = {"Content-Type": "application/json"}
+        url = f"{path}/{reply.json()['batch_id']}"
+        api.http.put(url, content=body, headers=headers).raise_for_status()
+
+
 def _held_job(api, callback):
     callback.holding.clear()
     callback.hold_after(callback.evaluations + 60)
@@ -84,9 +115,8 @@ def _without_implied(lines):
     return sorted(lines - implied)
 
 
-def record(root, program, scratch):
-    version = tomllib.loads((root / "pyproject.toml").read_text())["project"]["version"]
-    folder, port = Path(__file__).parent / version, free_port()
+def record(root, program, name, scratch):
+    folder, port = Path(__file__).parent / name, free_port()
     folder.mkdir()
     api = Api(f"http://127.0.0.1:{port}", KEY)
     with Redis(scratch) as store, Callback() as callback:
@@ -98,6 +128,8 @@ def record(root, program, scratch):
             named = {"callback": callback.url, "parameters": PARAMETERS, "description": "Mine"}
             api.http.put("/v1/models/mine", json=named).raise_for_status()
             jobs, request = _ended_jobs(api, callback)
+            if any("earlier_evaluations" in line for line in lines):
+                jobs["declared"] = _declared_job(api)
             jobs["callback"] = _held_job(api, callback)
             jobs["pull"], batch = _pull_job(api)
             service.signal(signal.SIGSTOP)
@@ -108,6 +140,8 @@ def record(root, program, scratch):
             until(lambda: api.answers("/healthz"))
             data = {"family": "normal", "response": "y", "table": TABLE}
             jobs["queued"] = api.submit({"model": "glm", "data": data, "seed": 1})
+            if "declared" in jobs:
+                jobs["reweighted"] = api.refine(jobs["declared"], parameters=with_prior(1))
             notes = {"jobs": jobs, "request": request, "batch": batch, "url": callback.url}
             notes["replies"] = _replies(api, jobs)
         # Names expire a year after their last use, which would be the end of the test.
@@ -121,4 +155,5 @@ def record(root, program, scratch):
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as directory:
-        record(Path(sys.argv[1]), [sys.executable, "-P", "-m", sys.argv[2]], Path(directory))
+        checkout, module, name = sys.argv[1:]
+        record(Path(checkout), [sys.executable, "-P", "-m", module], name, Path(directory))

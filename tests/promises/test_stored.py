@@ -9,11 +9,12 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from scipy import stats
 
 from marginald_worker.store.archive import import_store
 from marginald_worker.store.script import PREFIX
-from tests.promises.record import KEY, TABLE, answer
-from tests.support.callback import Callback, worst_error
+from tests.promises.record import KEY, TABLE, answer, fails_far_out, work
+from tests.support.callback import Callback, log_density, worst_error
 from tests.support.service import Redis, Service, Worker
 
 pytestmark = pytest.mark.needs("redis-server")
@@ -51,7 +52,9 @@ def old(request, tmp_path_factory):
     with ExitStack() as stack:
         store, callback = stack.enter_context(Redis(folder)), stack.enter_context(Callback())
         assert import_store(store.url, request.param / "store.jsonl.gz") == len(notes["jobs"])
-        store.client.delete(PREFIX + "format")  # the import's, which the release did not write
+        store.client.delete(PREFIX + "format")  # the import's
+        if "declared" in notes["jobs"]:  # format 1 did not write its number
+            store.client.set(PREFIX + "format", 2)
         flags = ["--redis-url", store.url, "--api-keys", KEY]
         api = stack.enter_context(Service(folder, *flags, workers=0, key=KEY))
         replies = {path: api.http.get(path) for path in notes["replies"]}
@@ -68,7 +71,7 @@ def check_kept(old, name, job_id=None):
     """Asserts that the job, or its refinement, begins with what the release stored for it."""
     then = rows(old.replies[f"/v1/jobs/{old.jobs[name]}/evaluations.csv"])
     now = rows(old.api.http.get(f"/v1/jobs/{job_id or old.jobs[name]}/evaluations.csv").text)
-    assert len(then) >= 40
+    assert len(then) >= 20
     assert now[: len(then)] == then
 
 
@@ -92,9 +95,7 @@ def test_a_half_done_callback_job_finishes(old):
 def test_a_half_done_pull_job_takes_the_answer_to_its_old_batch_and_finishes(old):
     job_id = old.jobs["pull"]
     answer(old.api, job_id, old.batch)
-    claim = f"/v1/jobs/{job_id}/batches?wait=60&min_points=1000"
-    while (reply := old.api.http.post(claim)).status_code == 200:
-        answer(old.api, job_id, reply.json())
+    work(old.api, job_id, log_density)
     result = old.api.result(job_id)
     assert result["converged"]
     assert worst_error(result) < 0.01
@@ -111,6 +112,16 @@ def test_a_cancelled_job_is_refined(old):
     refined = old.api.refine(old.jobs["cancelled"])
     assert worst_error(old.api.result(refined)) < 0.01
     check_kept(old, "cancelled", refined)
+
+
+def test_a_job_that_was_refined_to_another_prior_finishes(old):
+    if "reweighted" not in old.jobs:
+        pytest.skip("Format 1 had no priors.")
+    work(old.api, old.jobs["reweighted"], fails_far_out)
+    result = old.api.result(old.jobs["reweighted"])
+    assert worst_error(result, {"x": stats.norm(0, np.sqrt(0.5))}) < 0.01
+    assert result["reused_evaluations"] > 12
+    check_kept(old, "reweighted")
 
 
 def test_a_name_still_runs(old):

@@ -26,6 +26,15 @@ class Brittle:
         return SimpleNamespace(parameters=PARAMETERS, log_density=solve)
 
 
+class Line:
+    """A simulator of one series at three times."""
+
+    parameters = ({"name": "slope"},)
+
+    def simulate(self, points):
+        return {"predictions": {"y": points * [1, 2, 3]}, "derived": {"ends": points * [1, 3]}}
+
+
 class Sluggish:
     parameters = ({"name": "x"},)
 

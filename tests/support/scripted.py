@@ -16,7 +16,7 @@ from marginald_worker.store.queue import Queue
 from marginald_worker.worker_settings import WorkerSettings
 from tests.support.service import until
 
-PLUGINS = "tests.support.plugins:Patchy"
+PLUGINS = "tests.support.plugins:Patchy,tests.support.plugins:Line"
 
 
 class Death(BaseException):
@@ -71,7 +71,7 @@ class Bench:
 
     def __init__(self, service):
         self.service, self._url = service, service.store_url
-        self._registry = Registry.load([PLUGINS])
+        self._registry = Registry.load(PLUGINS.split(","))
 
     def attempt(self, job_id, method, **settings):
         """Returns the job as the attempt left it."""

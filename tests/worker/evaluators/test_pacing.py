@@ -12,8 +12,16 @@ def sizes(pace, points, seconds):
     return sent
 
 
-def pace(batch_size=None, concurrency=1):
-    return Pace(batch_size, concurrency, timeout=600, max_bytes=2**26)
+def pace(batch_size=None, concurrency=1, workers=1):
+    return Pace(batch_size, concurrency, timeout=600, max_bytes=2**26, workers=workers)
+
+
+@pytest.mark.parametrize("seconds", [1e-4, 0.01, 60])
+def test_every_request_but_the_last_of_a_round_keeps_all_the_workers_busy(seconds):
+    cluster = pace(workers=32)
+    for points in (32, 20, 100, 640):
+        batches = sizes(cluster, points, lambda n: seconds * -(-n // 32))
+        assert sum(-(-n // 32) for n in batches) == -(-points // 32)
 
 
 def test_a_quick_callback_soon_gets_large_batches():

@@ -1,12 +1,14 @@
 """Predictions and gradients, on their way from a model through the store to a method."""
 
 import json
+import sys
 
 import numpy as np
 import pytest
 
 from tests.support.callback import Callback
 from tests.support.scripted import Death
+from tests.support.service import Process, free_port, is_listening, until
 
 SIGMA = {"name": "sigma", "lower": 0, "prior": {"family": "exponential", "rate": 1}}
 PARAMETERS = [SIGMA, {"name": "level", "lower": 2, "upper": 2}, {"name": "slope"}]
@@ -136,6 +138,62 @@ def test_earlier_evaluations_bring_predictions_which_are_checked(bench, simulato
         assert "for the prediction 'y[3]'" in job["error"]["detail"]
     else:
         assert method.earlier[1].predictions.tolist() == given["y"]
+
+
+def test_a_registered_simulator_takes_noise_parameters_from_the_request(bench):
+    request = {"model": "Line", "parameters": [SIGMA], "observations": series([1, 2, 3])}
+    job = bench.run(request, method := Method())
+    assert (method.problem.names, method.problem.unsent) == (("slope", "sigma"), (1,))
+    assert method.values.predictions.tolist() == (SLOPES * [1, 2, 3]).tolist()
+    assert method.values.derived_names == ("ends[1]", "ends[2]")
+    refused = bench.refine(job, Method(), observations=series([1, 2]), parameters=[SIGMA])["error"]
+    assert "for the series 'y'" in refused["detail"]
+
+
+@pytest.mark.parametrize(("fields", "width"), [({}, 2), ({"gradient": False}, 0)])
+def test_a_built_in_model_gives_its_gradient_unasked(bench, fields, width):
+    bench.run({"model": "eight-schools"} | fields, method := Method(np.ones((1, 2))))
+    assert method.values.gradient.shape == (1, width)
+
+
+UMBRIDGE = """
+import sys, umbridge
+
+class Forward(umbridge.Model):
+    def get_input_sizes(self, config): return [1, 1]
+    def get_output_sizes(self, config): return [3]
+    def supports_evaluate(self): return True
+    def __call__(self, x, config): return [[x[0][0] + x[1][0] * t for t in range(3)]]
+
+class Posterior(Forward):
+    def get_output_sizes(self, config): return [1]
+    def supports_gradient(self): return True
+    def __call__(self, vectors, config): return [[-vectors[0][0] * vectors[1][0] ** 2]]
+    def gradient(self, out_wrt, in_wrt, vectors, sens, config):
+        (a,), (b,) = vectors
+        return [sens[0] * (-b * b, -2 * a * b)[in_wrt]]
+
+umbridge.serve_models([Forward("forward"), Posterior("posterior")], int(sys.argv[1]))
+"""
+
+
+def test_a_real_umbridge_server_gives_series_and_gradients(bench, tmp_path):
+    def run(model, **fields):
+        callback = {"url": f"http://127.0.0.1:{port}", "protocol": "umbridge", "model": model}
+        request = {"callback": callback, "parameters": PARAMETERS[1:], "workers": 4} | fields
+        job = bench.run(request, method := Method(SLOPES[:5]))
+        return job["error"]["detail"] if "error" in job else method.values
+
+    port = free_port()
+    with Process([sys.executable, "-c", UMBRIDGE, port], tmp_path / "log"):
+        until(lambda: is_listening(port))
+        forward = run("forward", observations=series([0, 1, 2], sd=1))
+        assert forward.predictions.tolist() == (2 + SLOPES[:5] * [0, 1, 2]).tolist()
+        assert run("posterior", gradient=True).gradient.tolist() == (-4 * SLOPES[:5]).tolist()
+        assert "sizes [3], but the series 'y' has 2" in run(
+            "forward", observations=series([0, 1], sd=1)
+        )
+        assert "does not support Gradient" in run("forward", gradient=True)
 
 
 def quadratic(points):
