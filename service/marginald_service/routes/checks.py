@@ -20,8 +20,7 @@ from marginald_worker.contract.reply import parse_reply
 from marginald_worker.contract.wire import Batch, batch_body
 from marginald_worker.errors import JobError
 from marginald_worker.inference.problem import Array, Values
-from marginald_worker.sameness.comparison import check_unchanged
-from marginald_worker.sameness.reference import MOST_NUMBERS, Reference
+from marginald_worker.sameness import MOST_NUMBERS
 from marginald_worker.store import entries
 
 router = APIRouter(prefix="/v1/jobs/{id}/check", tags=["pull mode"], responses=ALWAYS)
@@ -137,6 +136,10 @@ async def _next_batch(
         return parse_reply(reply, len(points), service.settings, signature)
 
     def replay() -> bool:
+        # These load SciPy, which would slow the API's start.
+        from marginald_worker.sameness.comparison import check_unchanged
+        from marginald_worker.sameness.reference import Reference
+
         points, values, _ = entries.unpack(stored, signature, like)
         if reference := Reference.of(request, points, values):
             check_unchanged(reference, ask, _POINTS_IF_KNOWN if step.is_known else None)

@@ -19,7 +19,6 @@ from marginald_worker.contract.signature import indexed
 from marginald_worker.contract.tolerant import quoted, suggestion
 from marginald_worker.inference.estimate import QUANTILE_LEVELS
 from marginald_worker.inference.problem import Array
-from marginald_worker.sameness.reference import outputs_of
 from marginald_worker.store import entries
 from marginald_worker.store.packed_results import DrawKind, series_field
 
@@ -128,7 +127,7 @@ async def get_evaluations_csv(
         page, done, like_now = first_page, 0, like
         while page and (like_now is None) == (like is None):  # new columns would not fit the header
             points, values, _ = entries.unpack(page, signature, like)
-            async for text in _numbers(np.hstack([points, outputs_of(values, signature)[1]])):
+            async for text in _numbers(np.hstack([points, values.side_by_side()])):
                 yield text
             done += len(page)
             page, like_now = await service.store.evaluations(job_id, owner, done)

@@ -5,8 +5,8 @@ import pytest
 from pydantic import ValidationError
 
 from marginald_worker.contract.fields import RequestError, explain
+from marginald_worker.contract.likelihood import likelihood_of
 from marginald_worker.contract.limits import Limits
-from marginald_worker.contract.observations import likelihood_of
 from marginald_worker.contract.request import JobRequest, RefineRequest
 
 PARAMETERS = [{"name": "a"}, {"name": "sigma", "lower": 0}]
@@ -67,6 +67,12 @@ def test_a_fault_names_its_series_and_place(series, field, words):
         admitted(series)
     assert refusal.value.field == f"observations.y.{field}"
     assert words in refusal.value.detail
+
+
+@pytest.mark.parametrize("hidden", [[None], {"values": [None]}, {"values": ["NA"], "sd": 1}])
+def test_a_hidden_scalar_is_a_series_of_one_missing_value(hidden):
+    request = admitted(None, observations={"y": {"values": 1, "sd": 1}, "h": hidden})
+    assert JobRequest.restore(request.stored()).observations["h"].values == [None]
 
 
 def test_the_limits_count_predictions_and_inputs():

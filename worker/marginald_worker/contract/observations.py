@@ -4,14 +4,12 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Annotated, Any
 
-import numpy as np
 from pydantic import BeforeValidator
 
 from marginald_worker.contract.fields import RequestError
 from marginald_worker.contract.parameters import LONGEST_NAME, Parameter
-from marginald_worker.contract.series import SETTINGS, SPREADS, Series
+from marginald_worker.contract.series import SPREADS, Series
 from marginald_worker.contract.tolerant import quoted, suggestion, unbox
-from marginald_worker.inference.posterior import observations as numerics
 
 MOST_SERIES = 1000
 _RANGES = dict.fromkeys((*SPREADS, "df", "size", "trials"), (0, math.inf))
@@ -87,24 +85,3 @@ def replacing(old: AllSeries, new: AllSeries) -> dict[str, Series]:
         kept = [x for x in former if x and x != new[name].x]
         replaced[name] = new[name].model_copy(update={"former_x": kept or None})
     return replaced
-
-
-def likelihood_of(
-    observations: AllSeries, parameters: Sequence[Parameter]
-) -> numerics.Observations:
-    """As a method takes them: a setting is a number, an array or a free parameter's column."""
-    free = [parameter for parameter in parameters if not parameter.fixed]
-    meaning: dict[str, numerics.Setting] = {p.name: p.bounds[0] for p in parameters if p.fixed}
-    meaning |= {parameter.name: numerics.Named(column) for column, parameter in enumerate(free)}
-
-    def converted(name: str, series: Series) -> numerics.Series:
-        fields: dict[str, Any] = {key: meaning[named] for key, named in series.named.items()}
-        for key in (*SETTINGS, "covariance"):
-            if isinstance(given := getattr(series, key), float | list):
-                fields[key] = np.array(given, dtype=float) if isinstance(given, list) else given
-        for key in ("below_limit", "above_limit"):
-            if any(flags := getattr(series, key) or ()):
-                fields[key] = np.array(flags)
-        return numerics.Series(name, np.array(series.values, dtype=float), series.family, **fields)
-
-    return numerics.Observations(tuple(converted(*item) for item in observations.items()))

@@ -65,6 +65,11 @@ class Outcome(Values):
         mask[list(self.errors)] = False
         return mask
 
+    def side_by_side(self) -> Array:
+        """Every output as a column, from the log density to the gradient."""
+        quantities = self.derived, self.latent_mean, self.latent_sd
+        return np.column_stack([self.log_density, *quantities, self.predictions, self.gradient])
+
     def take(self, rows: Indices | Mask | slice) -> "Outcome":
         errors = {}
         if self.errors:

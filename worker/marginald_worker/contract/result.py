@@ -100,6 +100,9 @@ class DrawsInfo(Documented):
     """The rows of `draws.csv`."""
     effective: float
     """How many independent draws they are worth."""
+    derived_error: dict[str, float] = Field(default_factory=dict)
+    """Derived quantities whose draws were interpolated, each with its largest error, in its own
+    units, at an evaluated point that was left out. Any other holds the model's own values."""
     with_predictions: int = 0
     """How many of the first draws also have fitted values, new data and log likelihoods."""
 
@@ -199,6 +202,7 @@ class Summary(_Findings):
                 names=list(found.draws.names),
                 count=len(found.draws.values),
                 effective=round(found.draws.effective, 1),
+                derived_error=dict(found.draws.derived_error),
                 with_predictions=max((len(p.fitted_draws) for p in found.predictions), default=0),
             ),
             history=[Checked(evaluations=count, cdf_error=error) for count, error in found.history],

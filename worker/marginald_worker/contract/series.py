@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Annotated, Any, Self, get_args
+from typing import Annotated, Any, Literal, Self, get_args
 
 import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
@@ -11,9 +11,13 @@ from pydantic.json_schema import SkipJsonSchema
 
 from marginald_worker.contract.fields import RequestError, RequestModel, one_of
 from marginald_worker.contract.tolerant import as_list, is_absent, quoted, read_number, unbox
-from marginald_worker.inference.posterior.families import COUNTS, Family
 from marginald_worker.inference.problem import Array, Mask
 
+# Not imported from the numerics, which load SciPy. The type checker holds the two together.
+Family = Literal[
+    "normal", "lognormal", "student_t", "laplace", "poisson", "negative_binomial", "binomial"
+]
+COUNTS = ("poisson", "negative_binomial", "binomial")
 SPREADS = ("sd", "extra_sd", "relative_sd")
 SETTINGS = ("scale", "offset", *SPREADS, "autocorrelation", "df", "size", "trials")
 _OWN_SETTING = {"student_t": "df", "negative_binomial": "size", "binomial": "trials"}
@@ -96,9 +100,13 @@ class Series(RequestModel):
     the name of a parameter.
     """
 
+    verbatim = ("values",)  # so that [null] is one value that was not observed
+
     values: Annotated[
         list[float | None], BeforeValidator(lambda value: _each(_number_or_none, value))
-    ] = Field(repr=False, description="Null was not observed, and is still predicted.")
+    ] = Field(
+        min_length=1, repr=False, description="Null was not observed, but is predicted."
+    )
     x: Annotated[Places, BeforeValidator(_read_places)] | None = Field(
         default=None, repr=False, description="Where each value lies, such as its time or date."
     )
@@ -145,7 +153,7 @@ class Series(RequestModel):
     @model_validator(mode="before")
     @classmethod
     def _from_bare_values(cls, value: Any) -> Any:
-        return {"values": value} if isinstance(unbox(value), list | int | float) else value
+        return {"values": value} if not isinstance(unbox(value), dict | str | cls) else value
 
     @model_validator(mode="after")
     def _check(self) -> Self:

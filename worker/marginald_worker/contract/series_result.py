@@ -1,13 +1,10 @@
 """What a result says of one observed series."""
 
-from typing import Self
-
 import numpy as np
 from pydantic import BaseModel, ConfigDict
 
-from marginald_worker.contract.series import Places, Series
+from marginald_worker.contract.series import Family, Places, Series
 from marginald_worker.inference.estimate import QUANTILE_LEVELS
-from marginald_worker.inference.posterior.families import Family
 from marginald_worker.inference.problem import Array
 
 Column = list[float | None]
@@ -31,7 +28,7 @@ class SeriesResult(BaseModel):
     """The data's normal scores under `predictive`. They are standard normal if the model fits."""
 
     @classmethod
-    def of(cls, series: Series, bands: Array) -> Self:
+    def of(cls, series: Series, bands: Array) -> "SeriesResult":
         """The rows of `bands` are the fitted quantiles, the predictive ones and the residuals."""
         cells = bands.astype(object)
         cells[~np.isfinite(bands)] = None

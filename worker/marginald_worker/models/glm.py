@@ -220,9 +220,8 @@ def _score(
     if family == "normal":
         sigma = points[:, -1:]
         z = (y - eta) / sigma
-        return (
-            np.hstack([np.einsum("ik,jk->ij", z, design), (z**2 - 1).sum(axis=1)[:, None]]) / sigma
-        )
+        slopes = np.einsum("ik,jk->ij", z, design), (z**2 - 1).sum(axis=1)
+        return np.asarray(np.column_stack(slopes) / sigma)
     mean = np.exp(eta) if trials is None else trials * np.exp(-np.logaddexp(0, -eta))
     return np.asarray(np.einsum("ik,jk->ij", y - mean, design))
 

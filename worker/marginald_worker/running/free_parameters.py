@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from marginald_worker.contract.observations import likelihood_of
+from marginald_worker.contract.likelihood import likelihood_of
 from marginald_worker.contract.outcome import Outcome
 from marginald_worker.contract.request import JobRequest
 from marginald_worker.contract.signature import Signature

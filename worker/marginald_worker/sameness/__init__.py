@@ -4,3 +4,6 @@
 function and judges its answers. The API's `check` routes and the workers both use these.
 `earlier` does the like for a request's `earlier_evaluations`, which a file may have rounded.
 """
+
+MOST_NUMBERS = 2**24
+"""Choosing among more stored numbers than this would take seconds, so the newest runs must do."""

@@ -154,7 +154,7 @@ def _is_only_noise(answers: _Answers) -> bool:
     differing = (np.abs(differences) > answers.rounding).mean(axis=0)
     # In a noisy model, an output that is seldom other than zero may not vary in a few repeats.
     for output in np.flatnonzero(~is_noisy & (differing > is_noisy.any() / 3)):
-        raise answers.refusal(output)
+        raise answers.refusal(int(output))
     if not len(tested := np.flatnonzero(is_noisy & (differing > 0))):
         return True
     gaps, pooled = np.abs(differences[:, tested]) / np.sqrt(1 + 1 / counts), pooled[tested]

@@ -11,6 +11,7 @@ from marginald_worker.contract.parameters import within
 from marginald_worker.contract.request import JobRequest
 from marginald_worker.contract.signature import Signature
 from marginald_worker.inference.problem import Array, Mask, Values
+from marginald_worker.sameness import MOST_NUMBERS
 from marginald_worker.sameness.scores import scores
 from marginald_worker.sameness.spread import in_mass, spread_over, standardised
 
@@ -26,9 +27,6 @@ _LOG_DENSITY_ROUNDING, _RELATIVE_ROUNDING = 1e-3, 1e-9
 # Any other output may move by this share of its sd over the mass, as a solver's tolerance lets it.
 _SHARE_OF_SD = 0.01
 
-# Choosing among more stored numbers than this would take seconds, so the newest runs must do.
-MOST_NUMBERS = 2**24
-
 
 def outputs_of(values: Values, signature: Signature) -> tuple[list[str], Array]:
     """The words that name each of a model's outputs to a user, and their columns, (n, outputs)."""
@@ -41,9 +39,7 @@ def outputs_of(values: Values, signature: Signature) -> tuple[list[str], Array]:
         labels += [f"{what} {name!r}" for name in names]
     labels += [f"the prediction {name!r}" for name in signature.prediction_names]
     labels += [f"element {j + 1} of the gradient" for j in range(values.gradient.shape[1])]
-    quantities = values.derived, values.latent_mean, values.latent_sd
-    matrix = np.column_stack([values.log_density, *quantities, values.predictions, values.gradient])
-    return labels, matrix
+    return labels, Outcome.of(values).side_by_side()
 
 
 @dataclass(frozen=True)
