@@ -125,7 +125,7 @@ def _demo(command: argparse.ArgumentParser, words: list[str]) -> None:
 
 
 _COMMANDS = {
-    "fit": (_fit, "find the marginals of a program's log density, or of a model of a table"),
+    "fit": (_fit, "fit a program, a PEST case, a PEtab problem, or a model of a table"),
     "serve": (_serve, "run the API, workers and an embedded store"),
     "worker": (_work, "add a worker to a service, through its Redis"),
     "local": (_local, "print the URL of your local service, and start it if need be"),
