@@ -69,7 +69,7 @@ class PestCase(Case):
 
     def run(self, point: Point) -> Record:
         self.check_names(point)
-        values = values_at(self._all, point)
+        values = values_at(self._all, {name.lower(): x for name, x in point.items()})
 
         def read(folder: Path, _: Path) -> Record:
             found = dict(pair for output in self._runner.outputs for pair in output.values(folder))
@@ -94,7 +94,7 @@ class PestCase(Case):
         return name.lower() if name.lower() in self._all else name
 
     def check_names(self, names: Iterable[str]) -> None:
-        if unknown := [name for name in names if name not in self._all]:
+        if unknown := [name for name in names if name.lower() not in self._all]:
             known = ", ".join(each["name"] for each in self.parameters)
             raise SetupError(f"The case has no parameter {unknown[0]!r}. It adjusts {known}.")
 
