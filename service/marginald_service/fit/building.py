@@ -8,6 +8,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
+from marginald_client.observations import named_parameters
 from marginald_client.programs.simulator import Case
 from marginald_service.fit.arguments import Arguments
 from marginald_service.fit.own_model import OwnModel
@@ -126,8 +127,8 @@ def _of_case(
 ) -> list[dict[str, Any]]:
     """A case's parameters with the flags' changes. A new one must be named by --noise."""
     parameters = case.parameters_with(changes)
-    settings = [value for series in observations.values() for value in series.values()]
-    case.check_names(each["name"] for each in parameters if each["name"] not in settings)
+    named = named_parameters(observations)
+    case.check_names(each["name"] for each in parameters if each["name"] not in named)
     return parameters
 
 

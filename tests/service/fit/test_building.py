@@ -26,3 +26,26 @@ def test_flags_become_a_calibration(tmp_path):
         "a": {"x": [1, 2], "values": [2, None], "sd": 0.5},
         "b:c": {"x": [1, 2], "values": [3, 4], "sd": "s", "family": "student_t", "df": 4},
     }
+
+
+def test_flags_change_a_cases_parameters_and_noise(tmp_path):
+    (tmp_path / "tpl").write_text("ptf ~\n~k         ~\n")
+    (tmp_path / "ins").write_text("pif ~\nl1 !h!\n")
+    (tmp_path / "case.pst").write_text(
+        "pcf\n* parameter data\nk log factor 5 1 9 g 1 0\n* observation data\nh 2 4 head\n"
+        "* model command line\ncp in out\n* model input\ntpl in\n* model output\nins out\n"
+    )
+
+    def request(*words):
+        words = ["--pest", str(tmp_path / "case.pst"), *words]
+        arguments = read_arguments(argparse.ArgumentParser(), words)
+        return build_request(arguments, {}, read_own_model(arguments, {}), None)
+
+    changed = request("--prior", "K=uniform", "--noise", "sd=s", "-p", "s:0:1")
+    assert changed["observations"]["head"]["sd"] == "s"
+    assert changed["parameters"] == [
+        {"name": "k", "lower": 1, "upper": 9, "prior": {"family": "uniform"}},
+        {"name": "s", "lower": "0", "upper": "1"},
+    ]
+    with pytest.raises(ValueError, match="no parameter 's'"):
+        request("-p", "s:0:1")

@@ -2,7 +2,7 @@
 
 import codecs
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -25,7 +25,7 @@ class Space:
     width: int | None = None
     format: str | None = None
 
-    def parameter(self, names: Sequence[str]) -> str | None:
+    def parameter(self, names: Collection[str]) -> str | None:
         """The one of `names` that it stands for. Letter case counts only if it tells two apart."""
         if self.name in names:
             return self.name
@@ -63,9 +63,8 @@ def write_inputs(
 
     As in PEST, a parameter has the same digits everywhere: those that its narrowest space holds.
     """
-    names = list(point)
     by_name = {space.name: space for each in templates for space in each.spaces}
-    parameters = {name: space.parameter(names) for name, space in by_name.items()}
+    parameters = {name: space.parameter(point) for name, space in by_name.items()}
     digits = {}
     for name, (source, space) in narrowest_spaces(templates).items():
         value = point[parameters[name] or name]
