@@ -22,7 +22,7 @@ def outcome(answer):
     return Outcome.of(answer if isinstance(answer, Values) else Values.plain(answer))
 
 
-def check(before, now, d=2, seed=0, glance=None):
+def check(before, now, d=2, seed=0, glance=None, **fields):
     """The refusal, or None, and the number of points asked."""
     rng = np.random.default_rng(seed)
     # Steps around the mode, far scouts, and a sample that is a little too wide.
@@ -30,7 +30,9 @@ def check(before, now, d=2, seed=0, glance=None):
         [sd * rng.standard_normal((n, d)) for sd, n in ((0.01, 60), (9, 60), (1.1, 200))]
     )
     names = [f"x{j}" for j in range(d)]
-    request = JobRequest.model_validate({"pull": True, "parameters": names}).admitted(Limits())
+    request = JobRequest.model_validate({"pull": True, "parameters": names} | fields).admitted(
+        Limits()
+    )
     reference, asked = Reference.of(request, points, outcome(before(points))), []
 
     def ask(some):
@@ -137,3 +139,21 @@ def test_a_model_that_fails_by_chance_passes_and_a_broken_one_does_not():
 
     assert all(check(normal, failing(0.1), seed=seed)[0] is None for seed in range(10))
     assert "where it had answered before: No licence" in check(normal, failing(1))[0].detail
+
+
+@pytest.mark.parametrize("growth", [1, 1.3])
+def test_a_stochastic_simulator_is_refused_only_if_its_curve_has_moved(growth):
+    curve = 50 * np.exp(-(np.linspace(-3, 3, 100) ** 2) / 2)
+    observations = {"y": {"values": curve.round().tolist(), "family": "poisson"}}
+
+    def simulator(factor):
+        def function(x):
+            counts = rng.poisson(factor * curve * np.exp(0.02 * x[:, :1])) + 0.01
+            return replace(Values.plain(np.zeros(len(x))), predictions=counts)
+
+        return function
+
+    for seed in range(5):
+        rng = np.random.default_rng(seed)
+        error, _ = check(simulator(1), simulator(growth), 2, seed, observations=observations)
+        assert error is None if growth == 1 else "the prediction 'y[" in error.detail

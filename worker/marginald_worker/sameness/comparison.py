@@ -31,6 +31,7 @@ _LEAST_SD = 0.3
 # A point of zero density matters if it is now no further than this below all the checked ones.
 _NEGLIGIBLE_DEPTH = 5.0
 _HUGE = 1e100
+_GROUPS = 6
 
 
 def check_unchanged(reference: Reference, ask: Ask, glance: int | None = None) -> None:
@@ -87,11 +88,7 @@ class _Answers:
 
     def differences(self) -> Array:
         """(size, outputs): the mean of each point's answers, less the stored value."""
-        return np.array([gaps.mean(axis=0) for gaps in self._gaps()])
-
-    def squares(self) -> Array:
-        """(size, outputs): the sum of squares of each point's answers about their mean."""
-        return np.array([len(gaps) * gaps.var(axis=0) for gaps in self._gaps()])
+        return _moments(self.gaps())[0]
 
     def counts(self) -> Array:
         """(size, 1): the answers at each point."""
@@ -106,7 +103,8 @@ class _Answers:
             f"{self._given[row][-1][output]:.9g}.",
         )
 
-    def _gaps(self) -> list[Array]:
+    def gaps(self) -> list[Array]:
+        """For each point, its answers less the stored values: (answers, outputs)."""
         stored, unknown = _finite(self._stored), self.reference.unknown
         return [
             np.where(unknown[row], 0.0, _finite(np.array(given)) - stored[row])
@@ -147,7 +145,8 @@ def _is_only_noise(answers: _Answers) -> bool:
     An F test passes the model. It takes the noise to be alike at all points, so a refusal rests on
     Fisher's combination of a t test at each point, which does not.
     """
-    differences, squares, counts = answers.differences(), answers.squares(), answers.counts()
+    given, counts = answers.gaps(), answers.counts()
+    differences, squares = _moments(given)
     freedom = max(1.0, (counts - 1).sum())
     pooled = np.sqrt(squares.sum(axis=0) / freedom)
     is_noisy = pooled > answers.rounding / 10
@@ -157,17 +156,41 @@ def _is_only_noise(answers: _Answers) -> bool:
         raise answers.refusal(int(output))
     if not len(tested := np.flatnonzero(is_noisy & (differing > 0))):
         return True
-    gaps, pooled = np.abs(differences[:, tested]) / np.sqrt(1 + 1 / counts), pooled[tested]
+    starts = _group_starts(tested, answers.reference)
+    scores = [each[:, tested] / pooled[tested] for each in given]
+    sums, squares = _moments([np.add.reduceat(each, starts, axis=1) for each in scores])
+    gaps = np.abs(sums) / np.sqrt(1 + 1 / counts)
+    pooled = np.sqrt(squares.sum(axis=0) / freedom).clip(min=1e-9)
     ratio = ((gaps / pooled) ** 2).mean(axis=0)
-    if len(tested) * special.fdtrc(answers.size, freedom, ratio).min() > _PASSES:
+    if len(starts) * special.fdtrc(answers.size, freedom, ratio).min() > _PASSES:
         return True
     own_freedom = np.maximum(counts - 1, 1)
-    sd = np.where(counts > 1, np.sqrt(squares[:, tested] / own_freedom), pooled)
+    sd = np.where(counts > 1, np.sqrt(squares / own_freedom), pooled)
     each = 2 * special.stdtr(own_freedom, -gaps / np.maximum(sd, _LEAST_SD * pooled))
     combined = special.chdtrc(2 * answers.size, -2 * np.log(each + 1e-300).sum(axis=0))
-    if len(tested) * combined.min() < _REFUSES:
-        raise answers.refusal(tested[np.argmin(combined)])
+    if len(starts) * combined.min() < _REFUSES:
+        group = np.split(tested, starts[1:])[int(np.argmin(combined))]
+        raise answers.refusal(int(group[np.argmax(np.abs(differences[:, group]).max(axis=0))]))
     return False
+
+
+def _moments(gaps: list[Array]) -> tuple[Array, Array]:
+    """Each point's mean, and its sum of squares about that: both (points, outputs)."""
+    means = np.array([each.mean(axis=0) for each in gaps])
+    return means, np.array([len(each) * each.var(axis=0) for each in gaps])
+
+
+def _group_starts(tested: Indices, reference: Reference) -> Indices:
+    """Where each group of the `tested` outputs begins. Only predictions share one.
+
+    A change moves neighbouring predictions alike, so a few sums show it better than many tests.
+    """
+    n_alone = int(
+        np.searchsorted(tested, len(reference.labels) - reference.signature.n_predictions)
+    )
+    shared = np.arange(_GROUPS) * (len(tested) - n_alone) // _GROUPS
+    starts = np.union1d(np.arange(n_alone), n_alone + shared)
+    return starts[starts < len(tested)]
 
 
 def _finite(values: Array) -> Array:
