@@ -13,14 +13,17 @@ from scipy import stats
 from tests.support.service import ROOT, Process, environment, free_port, is_listening, until
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+# Their Python needs the files that their bash writes, so the tests of the shell run them.
+RUN_ELSEWHERE = ("shell.md", "programs.md", "pest.md", "petab.md")
 
 
-def snippets(language, but=None):
+def snippets(language):
     """Each page's blocks, joined. Those marked `sh` install or start things, and are not run."""
     blocks = {
         page.name: re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.S) for page in PAGES
     }
-    blocks.pop(but, None)
+    for name in RUN_ELSEWHERE:
+        blocks.pop(name, None)
     return [pytest.param("\n".join(found), id=name) for name, found in blocks.items() if found]
 
 
@@ -61,11 +64,10 @@ def test_the_workflow(service, tmp_path):
     )
 
 
-def test_the_triangle_of_the_readme(service, tmp_path):
-    assert "Converged after" in run(
-        service, tmp_path, sys.executable, ROOT / "examples/triangle.py"
-    )
-    assert (tmp_path / "triangle.png").read_bytes().startswith(b"\x89PNG")
+@pytest.mark.parametrize("name", ["calibration", "triangle"])
+def test_the_pictures_of_the_readme(service, tmp_path, name):
+    assert "Converged after" in run(service, tmp_path, sys.executable, ROOT / f"examples/{name}.py")
+    assert (tmp_path / f"{name}.png").read_bytes().startswith(b"\x89PNG")
 
 
 @pytest.mark.parametrize("code", snippets("python"))
@@ -80,7 +82,7 @@ def test_r_snippets(run_r, code):
 
 
 @pytest.mark.needs("curl")
-@pytest.mark.parametrize("code", snippets("bash", but="shell.md"))  # which test_shell.py runs
+@pytest.mark.parametrize("code", snippets("bash"))
 def test_curl_snippets(service, tmp_path, code):
     printed = run(
         service, tmp_path, "bash", "-euc", code.replace("http://127.0.0.1:8000", service.url)

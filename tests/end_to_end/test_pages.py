@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+import marginald
 from marginald_worker.inference.problem import Progress
 from marginald_worker.running import interim
 from tests.support.browser import PHONE, chromium, fits_the_phone
@@ -82,6 +83,33 @@ def test_the_list_and_the_report_show_text_as_text(page, job_id):
     assert page.locator(".note code").count() > 0
     assert page.locator("#marginals figcaption").all_inner_texts() == NAMES
     assert page.locator("#triangle .pair").count() == 3
+    assert page.locator("script, b").count() == 0
+    assert fits_the_phone(page)
+
+
+def test_a_calibration_shows_each_series_in_its_bands(service, page):
+    dates = ["2024-02-27", "2024-02-28", "2024-02-29", "2024-03-01"]
+    series = {"x": dates, "values": [1, 2.2, 2.9, None], "sd": 0.2, "below_limit": [1, 0, 0, 0]}
+    observations = {"<b>": series, "hidden": [None] * 4}
+    fit = marginald.calibrate(
+        lambda x: dict.fromkeys(observations, x[0] * np.arange(1, 5)),
+        {"slope": (0, 3)},
+        observations,
+        modes="one",
+        tolerance=0.05,
+        url=service.url,
+    )
+    assert "3 of 3 observations lie in the light band" in show(page, fit.job_id)
+    assert page.locator("#series figcaption").all_inner_texts() == [*observations]
+    bands = page.get_by_role("img", name="Data and bands of <b>")
+    assert "2024-03-01" in bands.text_content()
+    data, curve, new_data, limits = (
+        bands.locator(f".{style}").evaluate_all(BOXES)[0]
+        for style in ("data", "curve", "new-data", "limits")
+    )
+    assert limits["right"] < data["left"] < data["right"] < curve["right"]
+    assert data["height"] < curve["height"] < new_data["height"]
+    assert page.get_by_role("img", name="Residuals of").count() == 1
     assert page.locator("script, b").count() == 0
     assert fits_the_phone(page)
 

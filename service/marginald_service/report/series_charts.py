@@ -16,7 +16,7 @@ _MARGIN = 5
 _NORMAL_95 = 1.96
 # With more data than this, the dots shrink so that the bands still show.
 _MANY_POINTS = 120
-_LONGEST_LABEL = 12
+_LONGEST_LABEL, _LETTER_PIXELS = 12, 7
 _EPOCH, _DAY = datetime(1970, 1, 1, tzinfo=UTC), timedelta(days=1)
 
 
@@ -90,6 +90,8 @@ def _places(series: SeriesResult) -> tuple[Array, Sequence[Tick], bool]:
     x = _horizontal(numbers)(numbers)
     named = sorted({int(np.abs(x - WIDE * share).argmin()) for share in (0.15, 0.5, 0.85)})
     if days is None:
+        if len(labels) * (2 + max(map(len, labels))) * _LETTER_PIXELS <= WIDE:
+            named = list(range(len(labels)))
         return x, [Tick(x[at], labels[at][-_LONGEST_LABEL:]) for at in named], False
     # Over a few days the time of day tells the ticks apart, and over more the date does.
     shown = slice(5, 16) if np.ptp(days) < 4 and len(labels[0]) > 10 else slice(10)

@@ -7,7 +7,7 @@ import sys
 import pytest
 from jupyter_client.manager import start_new_kernel
 
-from tests.support.service import MARGINALD, ROOT, environment
+from tests.support.service import MARGINALD, environment
 
 CRASHES = """
 import os
@@ -37,6 +37,19 @@ def function(x):
 with open("fit.pickle", "wb") as file:
     pickle.dump(resume(job["id"], function), file)
 """
+STUCK = """
+import time
+from marginald import marginals, resume
+
+calls = []
+
+def function(x):
+    calls.append(x)
+    if len(calls) == 10:
+        print("stuck", flush=True)
+        time.sleep(100)
+    return -x[0] ** 2 / 2
+"""
 READS = """
 import pickle
 with open("fit.pickle", "rb") as file:
@@ -47,7 +60,7 @@ print(fit.converged, round(fit.draws()["x"].std(), 1))
 
 
 def test_a_local_job_outlives_its_program_and_its_fit_outlives_the_service(tmp_path):
-    settings = {"DATA_DIR": tmp_path / "data", "PORT": 0, "WORKERS": 1, "PULL_LEASE_SECONDS": 1}
+    settings = {"DATA_DIR": tmp_path / "data", "PORT": 0, "WORKERS": 1}
     variables = environment(**{f"MARGINALD_{k}": str(value) for k, value in settings.items()})
 
     def run(*command):
@@ -69,7 +82,7 @@ def test_a_local_job_outlives_its_program_and_its_fit_outlives_the_service(tmp_p
 def run_cell(service, tmp_path):
     """Runs code in a real Jupyter kernel, and gives the contents of what it sends back.
 
-    The stop button is pressed at the first output for which `stop_when` is true.
+    The stop button is pressed once `stop_when` is true of the text so far.
     """
     variables = environment(MARGINALD_URL=service.url)
     variables.pop("MPLBACKEND", None)
@@ -80,7 +93,7 @@ def run_cell(service, tmp_path):
 
         def note(message):
             contents.append(message["content"])
-            if stop_when and not stops and stop_when():
+            if stop_when and not stops and stop_when(text_of(contents)):
                 stops.append(manager.interrupt_kernel())
 
         reply = kernel.execute_interactive(code, output_hook=note, timeout=120)["content"]
@@ -105,16 +118,10 @@ def test_a_notebook_shows_a_bar_and_each_plot_once(run_cell):
         assert sum("image/png" in each.get("data", {}) for each in run_cell(cell)) == 1
 
 
-def test_the_worked_example_with_its_interruption(run_cell, service, tmp_path):
-    def has_interim():
-        listed = service.http.get("/v1/jobs").json()["jobs"]
-        return any(job["label"] == "influenza" and job["has_interim"] for job in listed)
-
-    cells = re.findall(r"```python\n(.*?)```", (ROOT / "docs/example.md").read_text(), re.S)
-    simulator, model, start, look, go_on, other_prior, plot = cells
-    run_cell(simulator + model)
-    assert "resume(" in text_of(run_cell(start, stop_when=has_interim))
-    assert text_of(run_cell(look)).startswith("Not converged")
-    assert "Converged after" in text_of(run_cell(go_on))
-    assert "Warning" not in text_of(run_cell(other_prior + plot))
-    assert (tmp_path / "influenza.png").exists()
+def test_a_notebooks_stop_button_says_how_to_go_on(run_cell):
+    run_cell(STUCK)
+    said = text_of(run_cell("marginals(function, ['x'])", stop_when=lambda text: "stuck" in text))
+    job_id = re.search(r"resume\('(\w+)', function\)", said)[1]
+    assert text_of(run_cell(f"print(resume('{job_id}', function, progress=False))")).startswith(
+        "Converged"
+    )

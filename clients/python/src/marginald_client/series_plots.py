@@ -66,6 +66,10 @@ def _draw_bands(axes: Any, series: Series) -> None:
 
 
 def _draw_residuals(axes: Any, series: Series) -> None:
+    if not np.isfinite(series.values).any():
+        axes.text(0.5, 0.5, "not observed", transform=axes.transAxes, ha="center", va="center")
+        axes.set_yticks([])
+        return
     axes.axhspan(-1.96, 1.96, color="C0", alpha=0.18, linewidth=0)
     axes.axhline(0, color="C0", linewidth=0.8)
     _draw_points(axes, series, series.residuals, is_labelled=False)
@@ -80,7 +84,8 @@ def _draw_points(axes: Any, series: Series, heights: NDArray[Any], is_labelled: 
         (series.below_limit, "v", "below a limit"),
         (series.above_limit, "^", "above a limit"),
     ]
-    style = {"color": "0.1", "markersize": 4 if is_known.sum() <= _MANY_POINTS else 1.5}
+    size = 5 if is_known.sum() <= _MANY_POINTS else 1.8
+    style = {"color": "0.1", "markersize": size, "markeredgewidth": 0}
     for is_of_kind, marker, label in kinds:
         if (shown := is_of_kind & is_known).any():
             axes.plot(x[shown], heights[shown], marker, label=label * is_labelled, **style)
@@ -92,10 +97,11 @@ def _positions(series: Series) -> NDArray[Any]:
 
 
 def _mark_places(axes: Any, series: Series) -> None:
-    from matplotlib.dates import ConciseDateFormatter
+    from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
     if series.x.dtype.kind == "M":
-        locator = axes.xaxis.get_major_locator()
+        locator = AutoDateLocator(minticks=2, maxticks=7)  # type: ignore[no-untyped-call]
+        axes.xaxis.set_major_locator(locator)
         axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
     elif series.x.dtype.kind == "U":
         chosen = _positions(series)[:: math.ceil(len(series.x) / _MOST_LABELS)]
