@@ -21,6 +21,8 @@ _HEADINGS = {
     "wrong_gradient": "The gradient is wrong",
     "unused_output": "Part of the function's answer was not used",
     "model_changed": "The model has changed",
+    "heavy_tail": "No sd: a heavy tail",
+    "slow_quantity": "A quantity held the job back",
     "internal": "A fault in marginald",
 }
 _MOST_NAMES = 6
