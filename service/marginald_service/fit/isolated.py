@@ -1,7 +1,8 @@
 """Run a simulator that computes in Python in processes of its own, one for each run under way."""
 
 import multiprocessing
-import signal
+import os
+import sys
 import threading
 from contextlib import suppress
 from typing import Any
@@ -75,7 +76,8 @@ class _Process:
 
 
 def _serve(simulator: Simulator, pipe: Any) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the command ends its processes itself
+    if sys.platform != "win32":
+        os.setsid()  # Ctrl-C is then not taken for the simulation's crash
     with suppress(EOFError, BrokenPipeError):
         while True:
             point = pipe.recv()

@@ -130,7 +130,8 @@ def test_a_group_of_inequalities_is_censored(write):
 
 
 def test_changes_to_the_parameters_find_them_in_any_letter_case(write):
-    assert (case := write())({"K": 10.0, "Top": 3.0}) == PREDICTIONS
+    case = write()
+    assert case({"K": 10.0, "Top": 3.0}) == PREDICTIONS
     changed = case.parameters_with([{"name": "K", "upper": 0.5}])
     assert changed[0] == {"name": "k", "lower": 0.01, "upper": 0.5, "prior": PARAMETERS[0]["prior"]}
 
