@@ -78,7 +78,7 @@ class _Process:
 def _serve(simulator: Simulator, pipe: Any) -> None:
     if sys.platform != "win32":
         os.setsid()  # Ctrl-C is then not taken for the simulation's crash
-    with suppress(EOFError, BrokenPipeError):
+    with suppress(EOFError, ConnectionError):
         while True:
             point = pipe.recv()
             try:
