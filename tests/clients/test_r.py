@@ -1,6 +1,7 @@
 """The R package and the plumber example, in a real R."""
 
 import io
+import re
 import subprocess
 
 import numpy as np
@@ -38,7 +39,7 @@ def mtcars_cdfs(run_r):
 
 
 @pytest.mark.timeout(400)
-def test_the_package_passes_its_checks_against_the_live_service(service, tmp_path):
+def test_the_package_passes_its_checks_against_the_live_service(service, run_r, tmp_path):
     # An empty repository, or the check would look for the package's dependencies online.
     (tmp_path / "src/contrib").mkdir(parents=True)
     (tmp_path / "src/contrib/PACKAGES").touch()
@@ -56,6 +57,10 @@ def test_the_package_passes_its_checks_against_the_live_service(service, tmp_pat
         "FAIL 0 | WARN 0 | SKIP 0"
         in (tmp_path / "marginald.Rcheck/tests/testthat.Rout").read_text()
     )
+    # The manual's recipe for TMB is marked `R` so that it runs only here, with its model compiled.
+    (recipe,) = re.findall(r"```R\n(.*?)```", (ROOT / "docs/r.md").read_text(), re.S)
+    printed = run_r(f'library(marginald)\nsetwd("marginald.Rcheck/tests/testthat")\n{recipe}')
+    assert re.search(r"Converged after.*difference.*effect\[4\]", printed, re.S)
 
 
 def test_mtcars_by_pull_and_by_plumber_matches_a_grid(service, run_r, tmp_path):

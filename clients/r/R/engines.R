@@ -1,7 +1,7 @@
 # Where the function runs. An engine is a list of four functions:
 #
 #   width()                      how many tasks it can run at once
-#   start(key, points, columns)  begin a task
+#   start(key, points, layout)   begin a task
 #   collect(seconds)             by key, the answers of the tasks that have ended, as soon as there
 #                                are any; for a task whose process was lost, a text that says how
 #   close()                      end whatever still runs
@@ -14,10 +14,7 @@ new_engine <- function(density, cores, cluster) {
   if (!is.null(cores) && !(is.numeric(cores) && length(cores) == 1 && isTRUE(cores >= 1 && cores %% 1 == 0))) {
     stop("`cores` must be a whole number above 0. A cluster goes in `cluster`.", call. = FALSE)
   }
-  run <- portable(
-    function(points, columns) evaluate_points(density, points, columns),
-    evaluate_points = portable(evaluate_points), density = density
-  )
+  run <- runner_of(density)
   if (identical(cluster, "future")) return(future_engine(run, density, cores))
   if (!is.null(cluster)) return(cluster_engine(run, cluster))
   if (is.null(cores)) session_engine(run) else fork_engine(run, cores, density$timeout %||% Inf)
@@ -27,9 +24,9 @@ session_engine <- function(run) {
   task <- NULL
   list(
     width = function() 1,
-    start = function(key, points, columns) task <<- list(key = key, points = points, columns = columns),
+    start = function(key, points, layout) task <<- list(key = key, points = points, layout = layout),
     # The function runs here and now, unless the caller has no time to wait.
-    collect = function(seconds) if (seconds > 0) stats::setNames(list(run(task$points, task$columns)), task$key),
+    collect = function(seconds) if (seconds > 0) stats::setNames(list(run(task$points, task$layout)), task$key),
     close = function() NULL
   )
 }
@@ -45,10 +42,10 @@ fork_engine <- function(run, cores, timeout) {
   kill <- function(keys) tools::pskill(vapply(children[keys], `[[`, 0L, "pid"), tools::SIGKILL)
   list(
     width = function() cores,
-    start = function(key, points, columns) {
+    start = function(key, points, layout) {
       # R's own time limit gets a second to act first, since it keeps the task's other points.
       deadlines[key] <<- now() + timeout * nrow(points) + 1
-      children[[key]] <<- parallel::mcparallel(run(points, columns), name = key)
+      children[[key]] <<- parallel::mcparallel(run(points, layout), name = key)
     },
     collect = function(seconds) {
       overdue <- names(children)[deadlines[names(children)] < now()]
@@ -77,7 +74,7 @@ cluster_engine <- function(run, cluster) {
   send <- utils::getFromNamespace("sendCall", "parallel")
   receive <- utils::getFromNamespace("recvResult", "parallel")
   parallel::clusterCall(cluster, portable(function(run) is.null(options(marginald.run = run))), run)
-  run_there <- portable(function(points, columns) getOption("marginald.run")(points, columns))
+  run_there <- portable(function(points, layout) getOption("marginald.run")(points, layout))
   nodes <- unclass(cluster)
   keys <- character(length(nodes)) # of each node's task, or "" if it is idle
   collect <- function(seconds) {
@@ -95,10 +92,10 @@ cluster_engine <- function(run, cluster) {
   }
   list(
     width = function() length(nodes),
-    start = function(key, points, columns) {
+    start = function(key, points, layout) {
       idle <- match("", keys)
       keys[idle] <<- key
-      try(send(nodes[[idle]], run_there, list(points, columns)), silent = TRUE) # collect() sees a loss
+      try(send(nodes[[idle]], run_there, list(points, layout)), silent = TRUE) # collect() sees a loss
     },
     collect = collect,
     close = function() {
@@ -123,7 +120,7 @@ future_engine <- function(run, density, cores) {
   workers <- future::nbrOfWorkers()
   width <- min(workers, cores %||% if (is.finite(workers)) workers else unlimited_workers)
   # What the user's functions take from the workspace and from attached packages.
-  functions <- Filter(is.function, c(density$fn, density$args))
+  functions <- Filter(is.function, c(density$fn, density$gradient, density$args))
   names(functions) <- paste0(".marginald_function_", seq_along(functions))
   needs <- future::getGlobalsAndPackages(
     as.call(lapply(c("list", names(functions)), as.name)),
@@ -133,11 +130,11 @@ future_engine <- function(run, density, cores) {
   futures <- list()
   list(
     width = function() width,
-    start = function(key, points, columns) {
+    start = function(key, points, layout) {
       futures[[key]] <<- future::future(
         quote(do.call(.marginald_run, .marginald_task)),
         substitute = FALSE, envir = globalenv(), seed = NULL, packages = needs$packages,
-        globals = c(globals, list(.marginald_run = run, .marginald_task = list(points, columns)))
+        globals = c(globals, list(.marginald_run = run, .marginald_task = list(points, layout)))
       )
     },
     collect = function(seconds) {

@@ -4,11 +4,13 @@
 fetch_fit <- function(service, id, causes = NULL) {
   result <- tryCatch(call_json(service, "GET", job_path(id, "/result")), marginald_no_result = function(error) {
     error$job_id <- id
-    problem <- get_job(service, id)[["error"]]
-    stop(if (is.null(problem)) error else job_failure(problem, id, causes))
+    job <- get_job(service, id)
+    stop(if (is.null(job[["error"]])) error else job_failure(job, causes))
   })
   fit <- new_fit(id, result, service)
   fit$draws$values <- fetch_draws(service, fit)
+  if (isTRUE(result$draws[["with_predictions"]] > 0)) fit$draws[prediction_draws] <- fetch_prediction_draws(service, fit)
+  fit$expires_at <- get_job(service, id)[["expires_at"]]
   # The numbers are worth having without it.
   fit$report <- tryCatch(fetch_report(service, id), marginald_error = function(error) NULL)
   if (!fit$converged) {
@@ -18,18 +20,23 @@ fetch_fit <- function(service, id, causes = NULL) {
   fit
 }
 
-job_failure <- function(problem, id, causes) {
+job_failure <- function(job, causes) {
+  id <- job$id
+  problem <- job$error
   point <- unlist(problem[["point"]])
   if (is.null(causes) || problem$code != "model_error") {
     return(marginald_error(problem$code, problem$detail, point = point, job_id = id))
   }
-  detail <- sprintf('%s\nOnce it is mended, resume_job("%s", fn) goes on.', problem$detail, id)
+  detail <- sprintf(
+    '%s\nThe evaluations are kept%s. Once it is mended, resume_job("%s", fn) goes on.',
+    problem$detail, until(job[["expires_at"]]), id
+  )
   marginald_error("function_error", detail, point = point, job_id = id, parent = causes[[point_key(point)]])
 }
 
 fetch_draws <- function(service, fit) {
   text <- call_service(service, "GET", job_path(fit$id, "/draws.csv"))
-  stats::setNames(read_table(text = text, colClasses = "numeric"), fit$draws$names)
+  stats::setNames(utils::read.csv(text = text, colClasses = "numeric"), fit$draws$names)
 }
 
 fetch_report <- function(service, id) call_service(service, "GET", job_path(id, "/report?standalone=true"))
@@ -72,6 +79,7 @@ new_fit <- function(id, result, service) {
       blocking = pluck(result$warnings, "blocking", NA)
     ),
     draws = list(names = unlist(result$draws$names), effective = result$draws$effective),
+    predictions = lapply(result[["predictions"]], new_series),
     method = result$method,
     report_url = report_url,
     service = list(url = url, is_local = service$is_local)
@@ -86,7 +94,8 @@ marginal <- function(fit, name) {
   fit$marginals[[name]]
 }
 
-draws <- function(fit) {
+draws <- function(fit, of = c("parameters", "fitted", "predictive", "log_likelihood")) {
+  if ((of <- match.arg(of)) != "parameters") return(held_draws(fit, of))
   structure(fit$draws$values %||% fetch_draws(old_service(fit, "draws"), fit), effective = fit$draws$effective)
 }
 
@@ -95,9 +104,13 @@ save_report <- function(fit, file) {
   invisible(file)
 }
 
-# A fit that release 0.1.0 saved holds a connection in place of its draws and report.
+# A fit that the first release saved holds a connection in place of its draws and report.
 old_service <- function(fit, what) {
   if (is.environment(fit$service)) return(service_of(fit, NULL, NULL))
+  stop_for_whole_fit(fit, what)
+}
+
+stop_for_whole_fit <- function(fit, what) {
   detail <- sprintf("This fit holds no %s. Once its job has succeeded, fetch_job() gives a whole one.", what)
   stop(marginald_error("no_result", detail, job_id = fit$id))
 }

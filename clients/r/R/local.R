@@ -29,10 +29,11 @@ start_local <- function() {
     suppressWarnings(system2(programs[nzchar(programs)][1], "local", stdout = TRUE, stderr = errors, env = library_path())),
     error = function(error) NULL
   )
+  said <- paste(readLines(errors, warn = FALSE), collapse = "\n")
   if (!length(printed) || !is.null(attr(printed, "status"))) {
-    why <- paste(readLines(errors, warn = FALSE), collapse = "\n")
-    stop(marginald_error("unreachable", paste("`marginald local` failed.", why)))
+    stop(marginald_error("unreachable", if (nzchar(said)) said else "`marginald local` failed. Run it in a terminal to see why."))
   }
+  if (nzchar(said)) warning(said, call. = FALSE)
   trimws(printed[length(printed)])
 }
 

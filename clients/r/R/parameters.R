@@ -1,6 +1,7 @@
 # Turn the ways that users declare parameters into the scalar records of a request.
 
-parameter <- function(lower = -Inf, upper = Inf, size = NULL, initial = NULL, prior = NULL, periodic = FALSE) {
+parameter <- function(lower = -Inf, upper = Inf, size = NULL, initial = NULL, prior = NULL, periodic = FALSE,
+                      sent = FALSE) {
   if (!is.null(size) && !(is.numeric(size) && length(size) == 1 && isTRUE(size >= 1 && size %% 1 == 0))) {
     stop("`size` must be a whole number above 0.", call. = FALSE)
   }
@@ -10,7 +11,7 @@ parameter <- function(lower = -Inf, upper = Inf, size = NULL, initial = NULL, pr
   if (!is.null(prior[["upper"]])) upper <- pmin(upper, prior$upper, na.rm = TRUE)
   prior <- prior[setdiff(names(prior), c("lower", "upper"))]
   structure(
-    list(lower = lower, upper = upper, size = size, initial = initial, prior = prior, periodic = periodic),
+    list(lower = lower, upper = upper, size = size, initial = initial, prior = prior, periodic = periodic, sent = if (any(sent)) sent),
     class = "marginald_parameter"
   )
 }
@@ -20,6 +21,7 @@ prior_families <- list(
   normal = c("mean", "sd"), student_t = c("df", "location", "scale"), cauchy = c("location", "scale"),
   lognormal = c("meanlog", "sdlog"), exponential = "rate", gamma = c("shape", "rate"),
   inverse_gamma = c("shape", "scale"), beta = c("shape1", "shape2"),
+  laplace = c("location", "scale"), log_laplace = c("location", "scale"), rayleigh = "scale",
   uniform = c("lower", "upper"), loguniform = c("lower", "upper")
 )
 
@@ -79,7 +81,7 @@ declare <- function(parameters, initial = NULL, existing = character()) {
 }
 
 scalar_records <- function(name, declared, members) {
-  own <- Filter(length, declared[c("lower", "upper", "initial", "periodic")])
+  own <- Filter(length, declared[c("lower", "upper", "initial", "periodic", "sent")])
   sizes <- unique(c(setdiff(lengths(c(own, declared$prior)), 1), declared$size, if (length(members)) length(members)))
   if (length(sizes) > 1) {
     stop(sprintf("'%s' has lengths %s. Make them agree.", name, paste(sizes, collapse = " and ")), call. = FALSE)

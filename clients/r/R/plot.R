@@ -1,17 +1,20 @@
 # Draw a fit's marginals, and the triangle of its pairs.
 
 ink <- "#1f5fa8"
+most_on_a_page <- 36
+usual_in_triangle <- 10
 most_in_triangle <- 20
 contour_masses <- c(0.95, 0.68)
 contour_bins <- 128
+# Draws that are worth fewer than this make a rough answer.
+rough_draws <- 200
 
-plot.marginald_fit <- function(x, variables = utils::head(names(x$marginals), 16), ...,
-                               main = NULL, xlab = NULL, ylab = NULL) {
-  variables <- chosen_names(x, variables)
+plot.marginald_fit <- function(x, variables = NULL, ..., main = NULL, xlab = NULL, ylab = NULL) {
+  variables <- chosen_names(x, variables %||% first_few(names(x$marginals), most_on_a_page, "marginals", "variables"))
   # A single panel leaves the layout alone, so that it can be drawn on or placed beside others.
   if (length(variables) > 1) {
     margins <- c(if (is.null(xlab)) 2.5 else 4.2, if (is.null(ylab)) 1 else 4.2, 2, 1)
-    old <- graphics::par(mfrow = rev(grDevices::n2mfrow(length(variables))), mar = margins)
+    old <- graphics::par(mfrow = rev(grDevices::n2mfrow(min(length(variables), most_on_a_page))), mar = margins)
     on.exit(graphics::par(old))
   }
   for (index in seq_along(variables)) {
@@ -22,6 +25,14 @@ plot.marginald_fit <- function(x, variables = utils::head(names(x$marginals), 16
     ), list(...)))
   }
   invisible(x)
+}
+
+# The first `most` names, with word of the others.
+first_few <- function(names, most, what, argument) {
+  if (length(names) > most) {
+    message(sprintf("These are the first %d of %d %s. Name others in `%s`.", most, length(names), what, argument))
+  }
+  utils::head(names, most)
 }
 
 plotted_range <- function(fit, name) quantiles_of(fit, name, c(0.001, 0.999))
@@ -44,9 +55,8 @@ draw_density <- function(fit, name, settings) {
   }
 }
 
-pairs.marginald_fit <- function(x, variables = utils::head(parameter_names(x), 10), labels = NULL,
-                                col = "#1f5fa8", main = NULL, ...) {
-  variables <- chosen_names(x, variables)
+pairs.marginald_fit <- function(x, variables = NULL, labels = NULL, col = "#1f5fa8", main = NULL, ...) {
+  variables <- chosen_names(x, variables %||% first_few(parameter_names(x), usual_in_triangle, "parameters", "variables"))
   labels <- labels %||% variables
   values <- draws(x)
   size <- length(variables)
@@ -69,7 +79,7 @@ pairs.marginald_fit <- function(x, variables = utils::head(parameter_names(x), 1
       if (column == row) {
         draw_density(x, variables[row], list(xlim = ranges[[row]], col = col, axes = FALSE, ann = FALSE))
       } else {
-        draw_contours(as.matrix(values[variables[c(column, row)]]), ranges[c(column, row)], col)
+        draw_contours(as.matrix(values[variables[c(column, row)]]), ranges[c(column, row)], x$draws$effective, col)
       }
       graphics::box(col = "grey60")
       if (row == size) label_axis(1, labels[column])
@@ -85,10 +95,10 @@ label_axis <- function(side, label) {
   graphics::mtext(label, side, line = 2.5, cex = graphics::par("cex"))
 }
 
-draw_contours <- function(pair, ranges, col) {
+draw_contours <- function(pair, ranges, effective, col) {
   graphics::plot.new()
   graphics::plot.window(ranges[[1]], ranges[[2]])
-  smooth <- pair_density(pair, ranges)
+  smooth <- pair_density(pair, ranges, effective)
   if (is.null(smooth) || anyDuplicated(smooth$levels)) return(graphics::points(pair, pch = ".", col = col))
   shades <- c(grDevices::adjustcolor(col, 0.2), grDevices::adjustcolor(col, 0.45))
   graphics::.filled.contour(smooth$x, smooth$y, smooth$z, c(smooth$levels, 2 * max(smooth$z)), shades)
@@ -99,12 +109,15 @@ draw_contours <- function(pair, ranges, col) {
 #
 # The kernel has the draws' own covariance, scaled by Scott's rule, so a thin ridge stays thin.
 # The levels are quantiles of the estimate at the draws, so each contour holds its share of them.
-pair_density <- function(pair, ranges) {
+# A rough answer repeats a few `effective` points many times. It gets a wider kernel, and contours
+# that hold their share of the smoothed mass, so that it looks as vague as it is.
+pair_density <- function(pair, ranges, effective) {
   n <- contour_bins
   cells <- vapply(1:2, function(axis) ceiling(n * (pair[, axis] - ranges[[axis]][1]) / diff(ranges[[axis]])), pair[, 1])
   cells <- cells[which(rowSums(cells >= 1 & cells <= n) == 2), , drop = FALSE]
   if (nrow(cells) < 3) return(NULL)
-  kernel <- stats::cov(cells) * nrow(cells)^(-1 / 3) + diag(2)
+  is_rough <- effective < rough_draws
+  kernel <- stats::cov(cells) * min(nrow(cells), max(effective, 1))^(-1 / 3) * (1 + is_rough) + diag(2)
   u <- c(0:(n - 1), -n:-1) / (2 * n)
   transfer <- exp(-2 * pi^2 * (outer(kernel[1, 1] * u^2, kernel[2, 2] * u^2, "+") + 2 * kernel[1, 2] * outer(u, u)))
   smoothed <- function(counts) {
@@ -115,6 +128,8 @@ pair_density <- function(pair, ranges) {
   # Without the division, mass would seem to thin out towards a bound.
   z <- smoothed(tabulate(cells[, 1] + n * (cells[, 2] - 1), n^2)) / smoothed(1)
   at_draws <- c(z[cells], numeric(nrow(pair) - nrow(cells)))
+  levels <- unname(stats::quantile(at_draws, 1 - contour_masses))
+  if (is_rough) levels <- sort(z)[findInterval(1 - contour_masses, cumsum(sort(pmax(z, 0))) / sum(pmax(z, 0))) + 1]
   centres <- lapply(ranges, function(ends) ends[1] + diff(ends) * (1:n - 0.5) / n)
-  list(x = centres[[1]], y = centres[[2]], z = z, levels = unname(stats::quantile(at_draws, 1 - contour_masses)))
+  list(x = centres[[1]], y = centres[[2]], z = z, levels = levels)
 }

@@ -44,14 +44,19 @@ job_id <- function(job) {
 
 job_path <- function(id, ...) paste0("/v1/jobs/", curl::curl_escape(id), ...)
 
+# A URL's query, from a list. Fields that are NULL are left out.
+as_query <- function(fields) {
+  values <- vapply(Filter(length, fields), paste, "", collapse = ",")
+  paste0("?", paste(names(values), curl::curl_escape(values), sep = "=", collapse = "&"))
+}
+
 marginald_error <- function(code, detail, ...) {
   errorCondition(detail, code = code, ..., class = c(paste0("marginald_", code), "marginald_error"))
 }
 
 # The text of a successful reply. Any other is raised as a `marginald_error`.
 call_service <- function(service, method, path, body = NULL, headers = NULL) {
-  key <- trimws(service$api_key %||% Sys.getenv("MARGINALD_API_KEY"))
-  headers <- c(headers, `Content-Type` = "application/json", Authorization = if (nzchar(key)) paste("Bearer", key))
+  headers <- c(headers, headers_of(service))
   content <- if (!is.null(body)) to_json(body)
   began <- now()
   starts <- 0
@@ -67,18 +72,27 @@ call_service <- function(service, method, path, body = NULL, headers = NULL) {
     has_moved <- service$is_local && problem$code == "unexpected_reply" && !starts
     is_passing <- inherits(reply, "error") || reply$status %in% 502:504 || has_moved
     if (!is_passing || isTRUE(service$is_hurried)) stop(problem)
-    if (service$is_local && starts < most_starts) {
+    # A service that refuses for now, as when its disk is full, is alive and has said why.
+    is_refusing <- !inherits(reply, "error") && problem$code != "unexpected_reply"
+    if (service$is_local && !is_refusing && starts < most_starts) {
       service$url <- local_url(afresh = TRUE)
       starts <- starts + 1
       next
     }
-    if (!service$has_answered || now() - began >= patience_seconds) stop(problem)
+    # Answers are paid for, so they are kept in hand for as long as a live service cannot store them.
+    patience <- if (is_refusing && method == "PUT") Inf else patience_seconds
+    if (!(service$has_answered || is_refusing && service$is_local) || now() - began >= patience) stop(problem)
     if (!has_told && now() - began >= silent_seconds) {
       has_told <- TRUE
-      message(sprintf("\n%s Trying for %d s.", conditionMessage(problem), patience_seconds))
+      message("\n", conditionMessage(problem), if (is.finite(patience)) sprintf(" Trying for %d s.", patience) else " Trying until it works.")
     }
     Sys.sleep(0.5)
   }
+}
+
+headers_of <- function(service) {
+  key <- trimws(service$api_key %||% Sys.getenv("MARGINALD_API_KEY"))
+  c(`Content-Type` = "application/json", Authorization = if (nzchar(key)) paste("Bearer", key))
 }
 
 # The reply as lists, or NULL if it is empty.
@@ -87,8 +101,9 @@ call_json <- function(...) {
   if (nzchar(text)) jsonlite::parse_json(text)
 }
 
-# A list of `status` and `text`, or the error that kept the reply from arriving.
-http_request <- function(url, method = "GET", content = NULL, headers = NULL, seconds = request_seconds) {
+# A list of `status` and `text`, or the error that kept the reply from arriving. `content` is
+# text or bytes. With `to`, the body of a successful reply goes to that file.
+http_request <- function(url, method = "GET", content = NULL, headers = NULL, seconds = request_seconds, to = NULL) {
   session$pid <- session$pid %||% Sys.getpid()
   is_fork <- session$pid != Sys.getpid() # it must not share its parent's connections
   handle <- curl::new_handle(
@@ -96,11 +111,11 @@ http_request <- function(url, method = "GET", content = NULL, headers = NULL, se
     noproxy = "localhost,127.0.0.1,::1", fresh_connect = is_fork, forbid_reuse = is_fork
   )
   if (method %in% c("POST", "PUT")) {
-    bytes <- charToRaw(content %||% "{}")
+    bytes <- if (is.raw(content)) content else charToRaw(content %||% "{}")
     curl::handle_setopt(handle, postfieldsize = length(bytes), postfields = bytes)
   }
   if (length(headers)) curl::handle_setheaders(handle, .list = as.list(headers))
-  reply <- tryCatch(curl::curl_fetch_memory(url, handle), error = identity)
+  reply <- tryCatch(if (is.null(to)) curl::curl_fetch_memory(url, handle) else curl::curl_fetch_disk(url, to, handle), error = identity)
   if (inherits(reply, "error")) {
     # Some releases of curl turn the user's interrupt into this error.
     if (grepl("aborted by an application callback", conditionMessage(reply), fixed = TRUE)) {
@@ -109,6 +124,7 @@ http_request <- function(url, method = "GET", content = NULL, headers = NULL, se
     }
     return(reply)
   }
+  if (!is.null(to)) reply$content <- if (reply$status_code < 300) raw() else readBin(to, "raw", file.size(to))
   text <- rawToChar(reply$content[reply$content != as.raw(0)])
   Encoding(text) <- "UTF-8"
   list(status = reply$status_code, text = text)
@@ -130,10 +146,18 @@ problem_of <- function(service, reply) {
 
 # The key makes a repeated request safe.
 create_job <- function(service, path, body, key = NULL) {
-  key <- key %||% paste(Sys.getpid(), sprintf("%.6f", now()), basename(tempfile()))
-  call_json(service, "POST", path, body, c(`Idempotency-Key` = key))
+  call_json(service, "POST", path, body, c(`Idempotency-Key` = key %||% unique_text()))
 }
 
+unique_text <- function() paste(Sys.getpid(), sprintf("%.6f", now()), basename(tempfile()))
+
 get_job <- function(service, id, wait = 0) call_json(service, "GET", job_path(id, "?wait=", wait))
+
+# " until <date>" if the service will delete this job, and otherwise "".
+kept_until <- function(service, id) {
+  until(tryCatch(get_job(service, id)[["expires_at"]], marginald_error = function(error) NULL))
+}
+
+until <- function(time) if (is.null(time)) "" else sprintf(" until %s UTC", sub("T", " ", substr(time, 1, 16)))
 
 now <- function() as.numeric(Sys.time())

@@ -16,14 +16,14 @@
 A list with \code{id}, \code{converged}, \code{cdf_error} (\code{NA} if no bound is known),
 \code{evaluations}, \code{reused_evaluations}, \code{seed}, \code{log_evidence},
 \code{log_evidence_error}, \code{priors_proper}, \code{mode}, \code{fixed}, \code{periodic},
-\code{correlation}, \code{warnings}, \code{method} and \code{report_url}; and, by name,
-\code{marginals}, \code{cdfs} and \code{hdi}.
+\code{correlation}, \code{warnings}, \code{method}, \code{report_url} and, if the service will delete
+the job, \code{expires_at}; and, by name, \code{predictions}, \code{marginals}, \code{cdfs} and \code{hdi}.
 
 It holds its draws and its report, and no API key, so it can be saved and used with no service.
 }
 \usage{
 marginal(fit, name)
-draws(fit)
+draws(fit, of = c("parameters", "fitted", "predictive", "log_likelihood"))
 save_report(fit, file)
 \method{summary}{marginald_fit}(object, ...)
 \method{print}{marginald_fit}(x, digits = 4, ...)
@@ -31,15 +31,18 @@ save_report(fit, file)
 \method{vcov}{marginald_fit}(object, ...)
 \method{confint}{marginald_fit}(object, parm = parameter_names(object), level = 0.95, ...)
 \method{as.data.frame}{marginald_fit}(x, row.names = NULL, optional = FALSE, ...)
-\method{plot}{marginald_fit}(x, variables = utils::head(names(x$marginals), 16), ...,
+\method{plot}{marginald_fit}(x, variables = NULL, ...,
      main = NULL, xlab = NULL, ylab = NULL)
-\method{pairs}{marginald_fit}(x, variables = utils::head(parameter_names(x), 10), labels = NULL,
+\method{pairs}{marginald_fit}(x, variables = NULL, labels = NULL,
       col = "#1f5fa8", main = NULL, ...)
 }
 \arguments{
-\item{fit, object, x}{A result of \code{\link{marginals}}.}
+\item{fit, object, x}{A result of \code{\link{marginals}} or \code{\link{calibrate}}.}
 \item{name, variables, parm}{Names of parameters, derived quantities or latents. In
-  \code{variables} and \code{parm}, a vector's name stands for all its elements.}
+  \code{variables} and \code{parm}, a vector's name stands for all its elements. By default
+  \code{plot} draws the first 36 marginals, and \code{pairs} the first 10 parameters.}
+\item{of}{For a calibration, the last three give a matrix with a column for every value of every
+  series. Its rows belong to the first draws of the parameters.}
 \item{file}{The HTML file to write.}
 \item{digits}{Significant digits.}
 \item{level}{The probability within the interval.}
@@ -55,6 +58,7 @@ functions of R-INLA take it. \code{summary} gives a data frame. \code{coef}, \co
 \code{draws} and \code{as.data.frame} give joint draws of equal weight. Their attribute
 \code{effective} says how many independent draws they are worth. \code{as.matrix},
 \code{posterior::as_draws}, \code{coda::as.mcmc} and the plots of bayesplot take a fit too.
+\code{posterior::as_draws_rvars} gives the levels of a factor, like \code{cyl[6]}, as names.
 
 \code{plot} shades each 95\% highest-density region. \code{pairs} draws a triangle, with contours
 around 68\% and 95\% of each pair's mass.

@@ -9,7 +9,9 @@ is named and none runs, it starts one on this machine. An interrupt cancels the 
 
 \code{resume_job} goes on with a job that failed, was cancelled, or whose session ended; several
 sessions may do so at once. \code{refine} goes on from an ended job with another tolerance, budget,
-prior or bound. Neither pays for an evaluation twice.
+prior or bound, or with other \code{observations} and \code{noise} for a job of \code{\link{calibrate}}.
+Both first run \code{fn} at some stored points, and stop with the code
+\code{model_changed} if it now gives other values. They pay for no other evaluation twice.
 }
 \usage{
 marginals(fn, parameters = NULL, ..., initial = NULL, args = list(),
@@ -25,8 +27,9 @@ resume_job(id, fn = NULL, vectorised = FALSE, progress = interactive(),
 \arguments{
 \item{fn}{The unnormalised log posterior, less any prior that \code{parameters} declares. It takes
   a named vector, or a named list if any parameter is a vector. It returns a number, or a list of
-  \code{log_density}, \code{derived} (named numbers) and \code{latents} (a named list of
-  \code{c(mean = , sd = )}). An object from \code{TMB::MakeADFun} may stand for it.}
+  \code{log_density}, \code{derived} (named numbers, or a named list of vectors) and \code{latents} (a named list of
+  \code{c(mean = , sd = )}). An object from \code{TMB::MakeADFun} may stand for it. For a
+  calibration, \code{refine} and \code{resume_job} take its simulator.}
 \item{parameters}{A named list, in which each has \code{c(lower, upper)}, \code{NULL} for no bounds,
   one number that fixes it, a prior such as \code{~ normal(0, 3)}, or a \code{\link{parameter}}.
   A character vector of unbounded parameters will do, as will a data frame with columns
@@ -34,8 +37,9 @@ resume_job(id, fn = NULL, vectorised = FALSE, progress = interactive(),
   object, name only those that change.}
 \item{...}{Named arguments of \code{fn}, and fields of the request, such as \code{tolerance},
   \code{seed}, \code{max_evaluations}, \code{max_seconds}, \code{method}, \code{modes},
-  \code{on_error}, \code{earlier_evaluations} and \code{label}. With no \code{seed},
-  \code{set.seed} repeats a job.}
+  \code{on_error}, \code{retries}, \code{workers} (by default the size of the pool),
+  \code{earlier_evaluations} and \code{label}. With no \code{seed},
+  \code{set.seed} repeats a job. See below for \code{gradient} and \code{report}.}
 \item{initial}{First guesses: one for every parameter, or named ones for some.}
 \item{args}{A list of further arguments of \code{fn}, whatever their names.}
 \item{vectorised}{Whether \code{fn} takes a matrix, with a row for each point and named columns.}
@@ -48,6 +52,18 @@ resume_job(id, fn = NULL, vectorised = FALSE, progress = interactive(),
 \item{url}{The service. By default \env{MARGINALD_URL}, or else one on this machine.}
 \item{api_key}{By default \env{MARGINALD_API_KEY}.}
 \item{job, id}{A fit, or a job's id.}
+}
+\section{Gradients}{
+\code{gradient} is a function with the arguments of \code{fn}, or \code{TRUE} if \code{fn} returns
+\code{list(log_density = , gradient = )} or a value with the attribute \code{gradient}. It gives a
+slope for each parameter, fixed ones included: by name if it has their names, and else in their
+order. Like \code{fn}, it leaves out any declared prior.
+}
+\section{TMB objects}{
+The object's \code{gr} is used unless \code{gradient = FALSE}. Its \code{ADREPORT} values are derived
+quantities. Its random effects, and \code{ADREPORT} values that depend on them, are latents: normal
+given the parameters, by Laplace's method and the delta method. \code{report} names those to keep, or
+is \code{FALSE} for none. By default, the longest vectors are left out to stay within 1,000 values.
 }
 \value{
 A \code{\link{marginald_fit}}, with a warning if it has not converged. Errors have the class

@@ -10,3 +10,17 @@ expect_cdf <- function(fit, name, cdf, ...) {
   table <- fit$cdfs[[name]]
   expect_lt(max(abs(table[, "y"] - cdf(table[, "x"], ...))), 0.01)
 }
+
+# A line through the origin with known noise and a normal prior, so that all about it is normal.
+# The last day was not observed.
+days <- 1:6
+line <- function(p) p[["slope"]] * days
+line_priors <- list(slope = ~ normal(0, 10))
+on_line <- list(height = list(x = days, values = c(2.3, 3.6, 6.4, 7.9, 9.7, NA), sd = 0.5))
+
+slope_posterior <- function(y = on_line$height$values) {
+  precision <- 1 / 100 + sum(which(!is.na(y))^2) / 0.25
+  c(mean = sum(seq_along(y) * y, na.rm = TRUE) / 0.25 / precision, sd = 1 / sqrt(precision))
+}
+
+expect_line <- function(fit, ...) expect_cdf(fit, "slope", pnorm, slope_posterior(...)[["mean"]], slope_posterior(...)[["sd"]])

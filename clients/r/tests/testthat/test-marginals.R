@@ -61,6 +61,15 @@ test_that("a job can be listed, cancelled and taken up again", {
   expect_cdf(resume_job(id, log_density), "mu", pnorm, 3, 2)
 })
 
+test_that("a job can be exported, deleted and imported", {
+  id <- marginals(function(p) -p^2, "x", modes = "one")$id
+  runs <- fetch_evaluations(id)
+  file <- export_job(id, tempfile())
+  delete_job(id)
+  expect_error(export_job(id, file), class = "marginald_job_not_found")
+  expect_identical(fetch_evaluations(import_job(file)), runs)
+})
+
 test_that("the progress line has the bound and the time left, once they are known", {
   job <- list(progress = list(stage = "sampling", evaluations = 1200, expected_evaluations = 2400, cdf_error = 0.031))
   expect_identical(progress_line(job, 2), "[=====     ] 1,200 evaluations, CDF error 0.031, about 10 min left")

@@ -22,6 +22,38 @@ test_that("the generics of a fitted model give the posterior's figures", {
   expect_error(confint(fit, level = 95), "between 0 and 1")
 })
 
+test_that("fits that the releases saved still print and plot", {
+  grDevices::pdf(NULL)
+  on.exit(grDevices::dev.off())
+  for (file in c("fit-0b49dd2.rds", "fit-5f12c9a.rds")) {
+    saved <- readRDS(test_path(file))
+    expect_output(print(plot(saved)), "Converged after.*mu +3")
+    expect_equal(confint(saved)[1, ], qnorm(c(0.025, 0.975), 3, 2), tolerance = 0.02, ignore_attr = TRUE)
+    expect_error(predict(saved), "come from calibrate")
+  }
+  expect_equal(sd(draws(saved)$mu), 2, tolerance = 0.05)
+})
+
+test_that("a plot that leaves marginals out says so", {
+  many <- fit
+  for (field in c("marginals", "cdfs", "hdi")) many[[field]] <- stats::setNames(fit[[field]][rep(1, 40)], paste0("x", 1:40))
+  grDevices::pdf(NULL)
+  on.exit(grDevices::dev.off())
+  expect_message(plot(many), "first 36 of 40 marginals")
+  expect_silent(plot(many, names(many$marginals)))
+})
+
+test_that("the contours of a rough answer are one smooth region", {
+  set.seed(1)
+  rough <- matrix(rnorm(16), 8)[rep(1:8, 500), ]
+  pieces <- function(effective) {
+    smooth <- pair_density(rough, list(c(-6, 6), c(-6, 6)), effective)
+    length(grDevices::contourLines(smooth$x, smooth$y, smooth$z, levels = smooth$levels[2]))
+  }
+  expect_identical(pieces(8), 1L)
+  expect_gt(pieces(4000), 2)
+})
+
 test_that("a result with no bound prints", {
   result <- call_json(new_service(NULL, NULL), "GET", job_path(fit$id, "/result"))
   result["cdf_error"] <- result$marginals[[1]]["cdf_error"] <- result$marginals[[2]]["cdf_error"] <- list(NULL)

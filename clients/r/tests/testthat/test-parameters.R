@@ -39,7 +39,7 @@ test_that("a periodic parameter's mode may lie across its bounds", {
 test_that("earlier evaluations come as a table, a file, or a matrix and its values", {
   table <- utils::head(fetch_evaluations(fit), 40)
   file <- tempfile()
-  utils::write.csv(table[3:1], file)
+  utils::write.csv2(table[3:1], file)
   matrix <- list(points = as.matrix(table[2:1]), log_density = table$log_density)
   for (earlier in list(table, file, matrix)) {
     found <- marginals(log_density, bounds, earlier_evaluations = earlier, modes = "one", seed = 2)
