@@ -1,4 +1,4 @@
-"""What only a whole process can show: starting a service, missing one, and Ctrl-C."""
+"""What only a whole process can show: starting a service, missing one, heartbeats and Ctrl-C."""
 
 import re
 import shutil
@@ -7,6 +7,7 @@ import subprocess
 from dataclasses import dataclass
 
 import pytest
+import redis
 
 from tests.support.callback import worst_error
 from tests.support.service import MARGINALD, Process, environment, free_port, until
@@ -18,7 +19,7 @@ class Language:
     fit: str
     """Prints a fit."""
     stuck: str
-    """Evaluates 30 points, then prints "stuck" and waits for ever."""
+    """Evaluates 30 points, then prints "stuck" and waits for ever. Its job's label is LABEL."""
     resume: str
     """Goes on with the job ID, and prints the new id."""
 
@@ -40,7 +41,7 @@ LANGUAGES = {
           if ((calls <<- calls + 1) > 30) { message("stuck"); Sys.sleep(600) }
           f(p)
         }
-        marginald::marginals(slow, list(mu = NULL, rate = c(0, Inf)), seed = 1)""",
+        marginald::marginals(slow, list(mu = NULL, rate = c(0, Inf)), seed = 1, label = "LABEL")""",
         R_DENSITY + 'cat(marginald::resume_job("ID", f)$id)',
     ),
     "julia": Language(
@@ -48,7 +49,7 @@ LANGUAGES = {
         "using Marginald; print(marginals(x -> -x[1]^2, [:x]))",
         JULIA_DENSITY
         + """calls = Ref(0)
-        marginals((mu = nothing, rate = (0, Inf)); seed = 1) do x
+        marginals((mu = nothing, rate = (0, Inf)); seed = 1, label = "LABEL") do x
             (calls[] += 1) > 30 && (println(stderr, "stuck"); flush(stderr); sleep(600))
             f(x)
         end""",
@@ -97,11 +98,20 @@ def test_a_missing_program_and_a_url_that_is_down_are_named(session, tmp_path):
     assert not (tmp_path / "d").exists()
 
 
-def test_an_interrupt_cancels_the_job_and_tells_how_to_go_on(session, service, tmp_path):
+def lease_end(service, label):
+    (job,) = [job for job in service.http.get("/v1/jobs").json()["jobs"] if job["label"] == label]
+    with redis.Redis.from_url(service.store_url) as store:
+        (key,) = store.keys(f"*{job['id']}:lent")
+        return store.zrange(key, -1, -1, withscores=True)[0][1]
+
+
+def test_a_long_point_keeps_its_lease_and_an_interrupt_cancels_the_job(session, service, tmp_path):
     (language, library), log = session, tmp_path / "log"
-    command = [*language.command, language.stuck]
+    command = [*language.command, language.stuck.replace("LABEL", tmp_path.name)]
     with Process(command, log, MARGINALD_URL=service.url, **library) as process:
         until(lambda: "stuck" in log.read_text())
+        granted = lease_end(service, tmp_path.name)
+        until(lambda: lease_end(service, tmp_path.name) > granted)
         process.signal(signal.SIGINT)
         process.popen.wait(60)
     (job_id,) = re.findall(r'interim\("(\w+)"\)', log.read_text())

@@ -10,12 +10,14 @@ function read_csv(text::AbstractString)
     if (odd = findfirst(row -> length(row) != length(names), rows)) !== nothing
         throw(ArgumentError("Row $odd of the CSV file has $(length(rows[odd])) cells for $(length(names)) names."))
     end
-    # A quote stands before a name that a spreadsheet would run.
     return Pair{String,Any}[
-        replace(name, r"^'(?= *[-=+@\t])" => "") => [something(tryparse(Float64, row[at]), row[at]) for row in rows]
+        unguarded(name) => [something(tryparse(Float64, row[at]), row[at]) for row in rows]
         for (at, name) in enumerate(names)
     ]
 end
+
+"Without the quote that the service puts before a name that a spreadsheet would run."
+unguarded(name) = replace(name, r"^'(?= *[-=+@\t])" => "")
 
 "A named tuple of columns, which is a table to DataFrames and its kin."
 as_table(columns) = (; (Symbol(name) => column for (name, column) in columns)...)

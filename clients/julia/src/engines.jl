@@ -2,6 +2,8 @@
 # and `start` begins one. That gives work, for `is_done` and `answers_of`.
 
 const LOOK_SECONDS = 0.005
+# How long a worker that has timed out may take to exit by itself.
+const GRACE_SECONDS = 1
 
 struct InSession
     density::Density
@@ -59,16 +61,16 @@ stop!(::InSession) = nothing
 stop!(engine) = engine.is_closed[] = true
 
 # It runs here and now, so that Ctrl-C and a debugger reach the function.
-function start(engine::InSession, points, columns)
-    return Some([evaluate(engine.density, point, columns) for point in points])
+function start(engine::InSession, points, layout)
+    return Some([evaluate(engine.density, point, layout) for point in points])
 end
 
-function start(engine::OnThreads, points, columns)
-    return Threads.@spawn [evaluate(engine.density, point, columns) for point in while_open(engine, points)]
+function start(engine::OnThreads, points, layout)
+    return Threads.@spawn [evaluate(engine.density, point, layout) for point in while_open(engine, points)]
 end
 
-start(engine::OnWorkers, points, columns) =
-    @async [evaluate_remotely(engine, point, columns) for point in while_open(engine, points)]
+start(engine::OnWorkers, points, layout) =
+    @async [evaluate_remotely(engine, point, layout) for point in while_open(engine, points)]
 
 while_open(engine, points) = Iterators.takewhile(_ -> !engine.is_closed[], points)
 
@@ -78,15 +80,29 @@ is_done(::Some) = true
 answers_of(work::Task) = istaskfailed(work) ? throw(work.result) : fetch(work)
 answers_of(work::Some) = something(work)
 
-evaluate_kept(kept::Distributed.Future, point, columns) = portable(evaluate(fetch(kept), point, columns))
+function evaluate_kept(kept::Distributed.Future, point, layout, timeout)
+    density = fetch(kept)
+    end_process_after(isfinite(timeout) ? timeout + GRACE_SECONDS : 0)
+    try
+        return portable(evaluate(density, point, layout))
+    finally
+        end_process_after(0)
+    end
+end
+
+# `rmprocs` only asks a worker to exit, and a busy one does not listen. The system's alarm ends it
+# whatever it is doing, and on whichever machine. A time of 0 cancels the alarm.
+function end_process_after(seconds)
+    @static Sys.isunix() && ccall(:alarm, Cuint, (Cuint,), ceil(Cuint, min(seconds, typemax(Int32))))
+end
 
 # An exception may hold what cannot be sent, such as a type that only the worker knows.
 portable(answer::Encoded) = answer
 portable(failure::Failure) =
     Failure(failure.message, CapturedException(ErrorException(sprint(showerror, failure.cause)), []))
 
-# A point whose worker is lost is tried once more, since it may not be to blame.
-function evaluate_remotely(engine::OnWorkers, point, columns; is_retry = false)
+# A point whose worker is lost is an error. The service asks for it again as often as `retries` allows.
+function evaluate_remotely(engine::OnWorkers, point, layout)
     while isempty(engine.idle)
         width(engine) == 0 && error("Every worker is gone: $(join(unique(engine.losses), "; ")).")
         sleep(LOOK_SECONDS)
@@ -94,10 +110,10 @@ function evaluate_remotely(engine::OnWorkers, point, columns; is_retry = false)
     worker = popfirst!(engine.idle)
     if !(worker in Distributed.procs())
         lose!(engine, worker, "it was removed")
-        return evaluate_remotely(engine, point, columns; is_retry)
+        return evaluate_remotely(engine, point, layout)
     end
     kept = engine.densities[worker]
-    call = @async Distributed.remotecall_fetch(evaluate_kept, worker, kept, point, columns)
+    call = @async Distributed.remotecall_fetch(evaluate_kept, worker, kept, point, layout, engine.timeout)
     if isfinite(engine.timeout) && timedwait(() -> istaskdone(call), engine.timeout; pollint = LOOK_SECONDS) != :ok
         Distributed.rmprocs(worker; waitfor = 0)
         return lose!(engine, worker, "it gave no answer within $(engine.timeout) s")
@@ -109,8 +125,7 @@ function evaluate_remotely(engine::OnWorkers, point, columns; is_retry = false)
     catch
         istaskfailed(call) && call.result isa Union{Distributed.ProcessExitedException,Base.IOError} || rethrow()
     end
-    failure = lose!(engine, worker, "its process ended")
-    return is_retry ? failure : evaluate_remotely(engine, point, columns; is_retry = true)
+    return lose!(engine, worker, "its process ended")
 end
 
 function lose!(engine::OnWorkers, worker, why)

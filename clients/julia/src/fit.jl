@@ -1,7 +1,5 @@
 # A job's result, as a value that needs no service.
 
-const MOST_SHOWN = 50
-
 """
 A job's result. Each field of it is a property, such as `converged`, `cdf_error`, `evaluations` and
 `warnings`, and `result` is all of it as a dictionary. It holds its draws and its report, and no API
@@ -17,6 +15,13 @@ struct Fit
 end
 
 Fit(id, result) = Fit(id, result, nothing, nothing, nothing)
+
+# A fit that the first release saved ends after its result.
+function Serialization.deserialize(from::Serialization.Serializer, ::Type{Fit})
+    field() = Serialization.deserialize(from)
+    id, result = field(), field()
+    return eof(from.io) ? Fit(id, result) : Fit(id, result, field(), field(), field())
+end
 
 Base.propertynames(fit::Fit) = (:id, :result, Symbol.(keys(fit.result))...)
 
@@ -38,6 +43,8 @@ function fetch_fit(service, id, causes = nothing)
     end
     result === nothing && throw(job_failure(get_job(service, id), causes))
     columns = read_csv(call_service(service, "GET", job_path(id, "/draws.csv")))
+    add_prediction_draws!(result, service, id)
+    result["expires_at"] = get(get_job(service, id), "expires_at", nothing)
     report = Ref{Union{String,Nothing}}(nothing)  # the numbers are worth having without it
     if_possible(() -> report[] = call_service(service, "GET", job_path(id, "/report?standalone=true")))
     if !result["converged"]
@@ -52,8 +59,8 @@ function job_failure(job, causes)
         "The job is $(job["status"]), so it has no result. interim(\"$job_id\") gives the answer so far."; job_id)
     code, detail, point = job["error"]["code"], job["error"]["detail"], get(job["error"], "point", nothing)
     (causes === nothing || code != "model_error") && return MarginaldError(code, detail; job_id, point)
-    cause = point === nothing ? nothing : get(Dict(causes), Float64[point[name] for name in job["parameters"]], nothing)
-    detail *= "\nOnce it is mended, resume(\"$job_id\", f) goes on."
+    cause = point === nothing ? nothing : get(Dict(causes), Float64[point[name] for name in job["parameters"] if haskey(point, name)], nothing)
+    detail *= "\nThe evaluations are kept$(until(job)). Once it is mended, resume(\"$job_id\", f) goes on."
     return MarginaldError("function_error", detail; job_id, point, cause)
 end
 
@@ -65,7 +72,7 @@ function marginal(fit::Fit, name)
         each["name"] == string(name) || continue
         return (x = Float64.(each["x"]), density = Float64.(each["density"]), cdf = Float64.(each["cdf"]))
     end
-    why = haskey(fit.fixed, string(name)) ? "It is fixed." : "summary(fit) lists them."
+    why = haskey(get(fit.result, "fixed", Object()), string(name)) ? "It is fixed." : "summary(fit) lists them."
     throw(ArgumentError("There is no marginal $name. $why"))
 end
 
@@ -91,26 +98,4 @@ function Base.summary(fit::Fit)
          q2_5 = q["0.025"], q25 = q["0.25"], q50 = q["0.5"], q75 = q["0.75"], q97_5 = q["0.975"],
          mode = each["mode"], cdf_error = something(each["cdf_error"], missing))
     end
-end
-
-function Base.show(io::IO, fit::Fit)
-    print(io, fit.converged ? "Converged" : "Not converged", " after ", fit.evaluations, " evaluations (job ", fit.id, ")")
-end
-
-shown(number) = number === nothing ? "-" : @sprintf("%.4g", number)
-
-function Base.show(io::IO, ::MIME"text/plain", fit::Fit)
-    show(io, fit)
-    marginals = everything(fit)
-    rows = [["variable", "mean", "sd", "q2.5", "q50", "q97.5", "cdf_error"]]
-    for each in first(marginals, MOST_SHOWN)
-        quantiles = [each["quantiles"][p] for p in ("0.025", "0.5", "0.975")]
-        error = each["cdf_error"] === nothing ? nothing : round(each["cdf_error"]; sigdigits = 2)
-        push!(rows, [each["name"]; map(shown, Any[each["mean"]; each["sd"]; quantiles; error])])
-    end
-    widths = [maximum(row -> textwidth(row[column]), rows) + 2 for column in eachindex(rows[1])]
-    foreach(row -> print(io, "\n", join(map(lpad, row, widths))), rows)
-    length(marginals) > MOST_SHOWN && print(io, "\n... and ", length(marginals) - MOST_SHOWN, " more")
-    isempty(fit.fixed) || print(io, "\nFixed: ", join(("$name = $value" for (name, value) in fit.fixed), ", "))
-    foreach(warning -> print(io, "\n", warning["code"], ": ", warning["message"]), fit.warnings)
 end

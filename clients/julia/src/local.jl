@@ -25,6 +25,8 @@ function start_local()
                                       "Run `pip install .` in a clone of marginald, or set `url` or MARGINALD_URL."))
     printed, errors = IOBuffer(), IOBuffer()
     has_started = success(pipeline(`$program local`; stdout = printed, stderr = errors))
-    has_started || throw(MarginaldError("unreachable", "`marginald local` failed. " * strip(String(take!(errors)))))
+    said = strip(String(take!(errors)))
+    has_started || throw(MarginaldError("unreachable", isempty(said) ? "`marginald local` failed. Run it in a terminal to see why." : said))
+    isempty(said) || @warn said
     return String(last(split(String(take!(printed)))))
 end

@@ -1,6 +1,6 @@
 # Turn the ways that users declare parameters into the scalar records of a request.
 
-const OWN_FIELDS = ("lower", "upper", "initial", "periodic", "prior", "size")
+const OWN_FIELDS = ("lower", "upper", "initial", "periodic", "prior", "size", "sent")
 
 """
 A record for each scalar, and the names of the vectors among `parameters`. `existing` are the

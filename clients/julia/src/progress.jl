@@ -1,7 +1,9 @@
-# A progress bar with the error bound and the time left.
+# A progress bar with the error bound and the time left, and word of why a job waits.
 
 const REDRAW_SECONDS = 0.5
 const BAR_CHARACTERS = 10
+# A wait is explained once it has lasted this long, also where no bar is shown.
+const QUIET_SECONDS = 3
 
 mutable struct Progress
     const service::Service
@@ -10,20 +12,36 @@ mutable struct Progress
     looked::Float64
     "The time and the evaluations at the first look. What a resumed job had before says nothing of its pace."
     first::Union{Tuple{Float64,Int},Nothing}
+    "When the job was last seen to move."
+    moved::Float64
+    const told::Set{String}
 end
 
-Progress(service, id, is_shown) = Progress(service, id, is_shown, 0.0, nothing)
+Progress(service, id, is_shown) = Progress(service, id, is_shown, 0.0, nothing, time(), Set{String}())
 
-function look!(bar::Progress, wait = 0)
+function look!(bar::Progress, wait = 0, is_idle = true)
     job = get_job(bar.service, bar.id, wait)
     done, bar.looked = job["progress"]["evaluations"], time()
+    explain!(bar, is_idle ? get(job["progress"], "waiting", nothing) : nothing)
     began, before = bar.first = something(bar.first, (bar.looked, done))
     draw(bar, progress_line(job, (done - before) / (bar.looked - began)))
     return job
 end
 
+function explain!(bar::Progress, why)
+    why === nothing && return bar.moved = time()
+    kind = replace(why, r"[0-9,]+" => "")  # a queue that gets shorter is no news
+    (time() - bar.moved < QUIET_SECONDS || kind in bar.told) && return
+    push!(bar.told, kind)
+    draw(bar, "", "\r")
+    println(stderr, "Job $(bar.id) is waiting. $why")
+end
+
 "Cheap enough to call after every batch."
-update!(bar::Progress) = bar.is_shown && time() - bar.looked > REDRAW_SECONDS && look!(bar)
+function update!(bar::Progress, is_idle)
+    is_idle || (bar.moved = time())
+    (bar.is_shown || time() - bar.moved > REDRAW_SECONDS) && time() - bar.looked > REDRAW_SECONDS && look!(bar, 0, is_idle)
+end
 
 function draw(bar::Progress, line, ending = "")
     columns = displaysize(stderr)[2] - 1

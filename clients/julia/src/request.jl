@@ -22,7 +22,7 @@ function job_request(@nospecialize(fields), @nospecialize(parameters), @nospecia
         end
     end
     if get(request, "earlier_evaluations", nothing) !== nothing
-        request["earlier_evaluations"] = as_earlier(request["earlier_evaluations"], names)
+        request["earlier_evaluations"] = as_earlier(request["earlier_evaluations"], names, request)
     end
     return request
 end
@@ -31,9 +31,14 @@ end
 are_records(@nospecialize parameters) =
     parameters isa Union{AbstractVector,Tuple} && any(entry -> entry isa Union{NamedTuple,AbstractDict}, parameters)
 
-"The keywords, with `modes` moved to its place in `method`."
+"The keywords as the service takes them: `noise` within `observations`, and `modes` within `method`."
 function request_fields(@nospecialize fields)
     request = Object(named_items(fields))
+    gradient = pop!(request, "gradient", nothing)
+    gradient === nothing || (request["gradient"] = gradient !== false)
+    observations, noise = pop!(request, "observations", nothing), pop!(request, "noise", nothing)
+    observations === nothing && noise !== nothing && throw(ArgumentError("`noise` describes observations. Give `observations` too."))
+    observations === nothing || (request["observations"] = as_observations(observations, noise))
     if (modes = pop!(request, "modes", nothing)) !== nothing
         method = something(get(request, "method", nothing), "adaptive")
         options = method isa Union{AbstractString,Symbol} ? ["name" => method] : named_items(method)
@@ -42,16 +47,7 @@ function request_fields(@nospecialize fields)
     return request
 end
 
-"From `(; points, log_density)`, a table with a column `log_density`, or the path of such a CSV file."
-function as_earlier(@nospecialize(given), names)
-    columns = Object(given isa AbstractString ? read_csv(read(given, String)) : named_items(given))
-    haskey(columns, "log_density") || throw(ArgumentError(
-        "Give `earlier_evaluations` as (; points, log_density), or as a table or CSV file with a " *
-        "column for each parameter and one named log_density."))
-    haskey(columns, "points") && !("points" in names) && return columns
-    log_density = pop!(columns, "log_density")
-    for name in names
-        haskey(columns, name) || throw(ArgumentError("`earlier_evaluations` has no column $name."))
-    end
-    return (; points = filter(column -> isempty(names) || column.first in names, columns), log_density)
+function method_name(request::Object)
+    method = something(get(request, "method", nothing), "adaptive")
+    return string(method isa Record ? get(Object(named_items(method)), "name", "adaptive") : method)
 end

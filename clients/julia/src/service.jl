@@ -64,11 +64,13 @@ function http_request(url, method = "GET", content = "", headers = Pair{String,S
     return Reply(response.status, String(take!(output)))
 end
 
+headers_of(service::Service, content_type) =
+    ["Content-Type" => content_type; isempty(service.key) ? Pair{String,String}[] : "Authorization" => "Bearer " * service.key]
+
 "The text of a successful reply. Any other is thrown as a `MarginaldError`."
 function call_service(service::Service, method, path, @nospecialize(body = nothing); idempotency_key = "")
-    headers = ["Content-Type" => "application/json"]
+    headers = headers_of(service, "application/json")
     isempty(idempotency_key) || push!(headers, "Idempotency-Key" => idempotency_key)
-    isempty(service.key) || push!(headers, "Authorization" => "Bearer " * service.key)
     content = body !== nothing ? to_json(body) : method == "POST" ? "{}" : ""
     began, starts, has_told = time(), 0, false
     while true
@@ -82,13 +84,17 @@ function call_service(service::Service, method, path, @nospecialize(body = nothi
         has_moved = service.is_local && problem.code == "unexpected_reply" && starts == 0
         is_passing = reply.status in (0, 502, 503, 504) || has_moved
         is_passing && !service.is_hurried || throw(problem)
-        if service.is_local && (starts += 1) <= MOST_STARTS
+        # A service that refuses for now, as when its disk is full, is alive and has said why.
+        is_refusing = !has_code(problem, "unreachable", "unexpected_reply")
+        if service.is_local && !is_refusing && (starts += 1) <= MOST_STARTS
             service.url = local_url(afresh = true)
             continue
         end
-        service.has_answered && time() - began < PATIENCE_SECONDS || throw(problem)
+        # Answers are paid for, so they are kept in hand for as long as a live service cannot store them.
+        patience = is_refusing && method == "PUT" ? Inf : PATIENCE_SECONDS
+        (service.has_answered || is_refusing && service.is_local) && time() - began < patience || throw(problem)
         if !has_told && (has_told = time() - began >= SILENT_SECONDS)
-            @warn "$(problem.detail) Trying for $PATIENCE_SECONDS s."
+            @warn "$(problem.detail) Trying $(isfinite(patience) ? "for $patience s" : "until it works")."
         end
         sleep(0.5)
     end
@@ -116,7 +122,21 @@ function problem_of(service::Service, reply::Reply)
 end
 
 # The key makes a repeated request safe.
-create_job(service, path, body, idempotency_key = "$(getpid())-$(time_ns())-$(hash(gethostname()))") =
+create_job(service, path, body, idempotency_key = unique_text()) =
     call_json(service, "POST", path, body; idempotency_key)
 
+unique_text() = "$(getpid())-$(time_ns())-$(hash(gethostname()))"
+
 get_job(service, id, wait = 0) = call_json(service, "GET", job_path(id, "?wait=$wait"))
+
+"` until <date>` if the service will delete this job, and otherwise empty."
+function kept_until(service::Service, id)
+    words = Ref("")
+    if_possible(() -> words[] = until(get_job(service, id)))
+    return words[]
+end
+
+function until(job)
+    time = get(job, "expires_at", nothing)
+    return time === nothing ? "" : " until $(replace(first(time, 16), 'T' => ' ')) UTC"
+end

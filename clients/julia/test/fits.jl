@@ -18,6 +18,28 @@ end
     end
 end
 
+@testset "fits that the releases saved still load and print" begin
+    for release in ("0b49dd2", "5f12c9a")
+        saved = deserialize(joinpath(@__DIR__, "fit-$release.jls"))
+        @test occursin("Converged after", repr("text/plain", saved)) && is_near(saved, "mu", 3, 2)
+        @test_throws "come from calibrate" predictions(saved)
+    end
+end
+
+@testset "a contour holds its share of the mass" begin
+    xs, ys = eachcol(randn(Xoshiro(1), 4000, 2))
+    density, (outer, inner) = Marginald.pair_density(xs, ys, [(-5, 5), (-5, 5)], 4000)
+    area(polygon) = sum(a[1] * b[2] - a[2] * b[1] for (a, b) in zip(polygon, circshift(polygon, -1))) / 2
+    @test sum(area, Marginald.polygons_above(density, inner)) * 0.2^2 ≈ -2π * log(0.32) rtol = 0.1
+end
+
+@testset "a job can be exported, deleted and imported" begin
+    runs, file = fetch_evaluations(FIT), export_job(FIT, tempname())
+    delete_job(FIT)
+    @test thrown(() -> export_job(FIT, file)).code == "job_not_found"
+    @test fetch_evaluations(import_job(file)) == runs
+end
+
 @testset "a result with no bound prints" begin
     unbounded = deepcopy(FIT)
     unbounded.result["cdf_error"] = unbounded.marginals[1]["cdf_error"] = nothing

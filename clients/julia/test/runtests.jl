@@ -15,6 +15,18 @@ end
 row(fit, name) = only(filter(each -> each.variable == name, summary(fit)))
 is_near(fit, name, mean, sd) = abs(row(fit, name).mean - mean) < 0.03sd && abs(row(fit, name).sd - sd) < 0.03sd
 
+# A line through the origin with known noise and a normal prior, so that all about it is normal.
+const HEIGHTS = [2.3, 3.6, 6.4, 7.9, 9.7, missing]
+const LINE_PRIORS = (slope = (family = :normal, mean = 0, sd = 10),)
+const ON_LINE = (height = (values = HEIGHTS, sd = 0.5),)
+
+function slope_posterior(y = HEIGHTS)
+    precision = 1 / 100 + sum(abs2, findall(!ismissing, y)) / 0.25
+    return sum(skipmissing(eachindex(y) .* y)) / 0.25 / precision, 1 / sqrt(precision)
+end
+
+is_line(fit, y = HEIGHTS) = fit.converged && is_near(fit, "slope", slope_posterior(y)...)
+
 function thrown(f)
     try
         f()
@@ -25,9 +37,12 @@ end
 
 @testset "Marginald" verbose = true begin
     include("formats.jl")
+    include("observations.jl")
     global FIT = marginals(log_density, BOUNDS; seed = 1)
     include("fits.jl")
     include("declarations.jl")
     include("failures.jl")
+    include("changes.jl")
+    include("calibration.jl")
     include("parallel.jl")
 end
