@@ -5,6 +5,7 @@ import signal
 import socket
 import time
 
+import httpx
 import numpy as np
 import pandas as pd
 import pytest
@@ -13,6 +14,7 @@ from scipy import stats
 import marginald as client
 from marginald_client.function import UserFunction
 from marginald_client.progress import describe
+from marginald_client.service import Service
 from tests.clients.python.usual import BOUNDS, at_point, is_right
 from tests.support.callback import log_density
 from tests.support.service import free_port
@@ -129,6 +131,38 @@ def test_a_client_that_waits_says_why_even_with_no_bar(service, capsys, monkeypa
     service.http.post(f"/v1/jobs/{job_id}/batches?wait=30&heartbeat=1")  # and then it crashes
     assert is_right(client.resume(job_id, at_point, progress=False))
     assert "another client has leased" in capsys.readouterr().err
+
+
+def test_a_heartbeat_keeps_the_lease_while_the_function_runs(service, monkeypatch):
+    monkeypatch.setattr("marginald_client.heartbeat._BEAT_SECONDS", 0.1)
+    monkeypatch.setattr("marginald_client.heartbeat._PROMISED_SECONDS", 0.7)
+    job_id, offered = client.submit(pull=True, parameters=BOUNDS), []
+
+    def slow(point):
+        # Another function is offered nothing for as long as the first one holds a lease.
+        claim = f"/v1/jobs/{job_id}/batches?wait=4&fingerprint=another"
+        offered.append(service.http.post(claim).status_code)
+        client.cancel(job_id)
+        return at_point(point)
+
+    with pytest.raises(client.MarginaldError, match="cancelled"):
+        client.resume(job_id, slow)
+    assert offered == [204]
+
+
+def test_a_service_that_cannot_store_runs_is_waited_for_with_its_reason(monkeypatch, capsys):
+    send, refusals = Service._send, iter(range(3))
+    problem = {"code": "unavailable", "detail": "The disk is full."}
+
+    def with_full_disk(self, method, *request):
+        is_refused = method == "PUT" and next(refusals, None) is not None
+        return httpx.Response(503, json=problem) if is_refused else send(self, method, *request)
+
+    monkeypatch.setattr(Service, "_send", with_full_disk)
+    monkeypatch.setattr("marginald_client.service._PATIENCE_SECONDS", 0)
+    monkeypatch.setattr("marginald_client.service._SILENT_SECONDS", 0)
+    assert client.marginals(at_point, BOUNDS, modes="one", tolerance=0.05, seed=1).converged
+    assert capsys.readouterr().err.count("The disk is full. Trying again until") == 1
 
 
 def test_an_exported_job_is_imported_and_refined(service, tmp_path):

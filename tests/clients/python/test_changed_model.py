@@ -101,6 +101,15 @@ def function(x):
 """
 
 
+class Solver:
+    def __init__(self, centre):
+        self.centre = centre
+
+    @functools.cache  # noqa: B019
+    def solve(self, x):
+        return x - self.centre
+
+
 def digest(script, **how):
     exec(script, variables := {"__name__": "__main__"})
     return fingerprint(UserFunction(variables["function"], **how))
@@ -118,6 +127,8 @@ def test_the_fingerprint_follows_arguments_and_is_random_when_in_doubt():
     assert digest(SCRIPT, args=(1,)) != digest(SCRIPT, args=(2,))
     partials = [UserFunction(functools.partial(model, centre=centre)) for centre in (1, 1, 2)]
     assert len(set(map(fingerprint, partials))) == 2
+    solvers = [UserFunction(Solver(centre).solve) for centre in (1, 1, 2)]
+    assert len(set(map(fingerprint, solvers))) == 2
     lock = (threading.Lock(),)
     assert digest(SCRIPT, args=lock) != digest(SCRIPT, args=lock)
     imports = "def function(x):\n    import my_model"

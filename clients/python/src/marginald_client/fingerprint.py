@@ -14,7 +14,7 @@ import uuid
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from types import CodeType, FunctionType, MappingProxyType, ModuleType, SimpleNamespace
+from types import CodeType, FunctionType, MappingProxyType, MethodType, ModuleType, SimpleNamespace
 from typing import Any
 
 from marginald_client.function import UserFunction
@@ -79,8 +79,10 @@ def _content(value: Any, module: str) -> Any:
         return [value.fget]
     if isinstance(value, MappingProxyType):
         return [dict(value)]
+    if isinstance(value, MethodType):
+        return value.__func__, value.__self__
     if callable(value) and hasattr(value, "__wrapped__"):  # cached or compiled
-        return [value.__wrapped__]
+        return type(value).__name__, value.__wrapped__, vars(value)
     return [value.__func__] if isinstance(value, classmethod) else None
 
 

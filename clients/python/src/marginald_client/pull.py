@@ -39,6 +39,7 @@ class Puller:
 
     def run(self, progress: Progress) -> None:
         """Returns when the job has ended, however it did."""
+        self._service.has_runs_in_hand = True
         try:
             with self._heartbeat:
                 self._loop(progress)
@@ -51,6 +52,8 @@ class Puller:
             self._service.hurry()
             self._save_finished()
             raise
+        finally:
+            self._service.has_runs_in_hand = False
 
     def _loop(self, progress: Progress) -> None:
         ticked, may_claim = time.monotonic(), True

@@ -40,6 +40,8 @@ class Service:
         self._headers |= {"Authorization": f"Bearer {key.strip()}"} if key else {}
         self._has_answered = False
         self._is_hurried = False
+        self.has_runs_in_hand = False
+        """Then a live service that cannot store them, as on a full disk, is waited for."""
 
     def create(self, path: str, body: Mapping[str, Any], key: str | None = None) -> dict[str, Any]:
         """Make a job, and only one however often the request is sent with its `key`."""
@@ -89,7 +91,7 @@ class Service:
                 has_moved = self.is_local and not is_ours and not starts
                 if response.status_code not in (502, 503, 504) and not has_moved:
                     raise failure
-                if is_ours and method == "PUT":  # a full disk must not cost the answers in hand
+                if is_ours and self.has_runs_in_hand:
                     patience = math.inf
             if self.is_local and starts < _MOST_STARTS and patience < math.inf:
                 self.url, starts = local_url(afresh=True), starts + 1
@@ -99,7 +101,7 @@ class Service:
                 raise failure
             if waited >= _SILENT_SECONDS and told != failure.code:
                 told = failure.code
-                until = f"for {patience} s" if patience < math.inf else "until it has our answers"
+                until = f"for {patience} s" if patience < math.inf else "until it can take the runs"
                 tell(f"{failure.detail} Trying again {until}.")
             time.sleep(0.5)
 
