@@ -32,8 +32,12 @@ def run_r(service, r_library, tmp_path):
 @pytest.fixture(scope="session")
 def julia_library(tmp_path_factory):
     """The variables with which Julia finds the package, and only its own libraries besides."""
-    return {
+    variables = {
         "JULIA_DEPOT_PATH": f"{tmp_path_factory.mktemp('depot')}{os.pathsep}",
         "JULIA_LOAD_PATH": f"{ROOT / 'clients/julia'}{os.pathsep}@stdlib",
         "JULIA_PKG_OFFLINE": "true",
     }
+    # Compiled here, so that no test's wait includes it.
+    load = ["julia", "-O0", "-e", "using Marginald"]
+    subprocess.run(load, check=True, env=environment(**variables), capture_output=True)
+    return variables
