@@ -19,7 +19,7 @@ downloader = Downloads.Downloader()
 downloader.easy_hook = (easy, _) -> Downloads.Curl.setopt(easy, Downloads.Curl.CURLOPT_NOPROXY, "localhost,127.0.0.1,::1")
 while true
     if !isempty(request[])
-        url, key = split(request[], '\\t')
+        url, key = String.(split(request[], '\\t'))
         headers = isempty(key) ? Pair{String,String}[] : ["Authorization" => "Bearer " * key]
         Downloads.request(url; method = "POST", input = IOBuffer("{}"), headers, downloader, timeout = $BEAT_SECONDS, throw = false)
     end
