@@ -186,6 +186,21 @@ def test_the_report_follows_a_job_to_its_failure(service, page, callback):
     page.get_by_text("Failed: improper posterior").wait_for(timeout=60_000)
 
 
+def test_the_report_and_the_printed_fit_say_what_was_searched(bench, monkeypatch):
+    def with_facts(problem):
+        facts = {"search": "We tried <9> starts.", "error_parts": {"sampling": 0.0042, "new": 0}}
+        return replace(estimate(problem), method={"name": "adaptive", **facts})
+
+    monkeypatch.setattr("tests.support.scripted.estimate", with_facts)
+    with Callback() as callback:
+        job = bench.run(callback.request(), lambda _: None)
+    fit = marginald.fetch(job["id"], url=bench.service.url)
+    report = bench.service.http.get(f"/v1/jobs/{job['id']}/report").text
+    assert "We tried <9> starts." in repr(fit)
+    assert "We tried &lt;9&gt; starts." in report
+    assert "Chance in where the points fell (<code>sampling</code>): 0.0042" in report
+
+
 def test_a_running_job_shows_its_answer_so_far_and_what_is_left(bench, browser, monkeypatch):
     def method(problem):
         problem.evaluate(np.array([[0.2]]))

@@ -126,7 +126,7 @@ def _environment() -> Environment:
         lstrip_blocks=True,
     )
     environment.globals |= {"charts": charts, "series_charts": series_charts}
-    worded = ("number", "heading", "prose", "listed", "point", "prior", "duration")
+    worded = ("number", "heading", "error_part", "prose", "listed", "point", "prior", "duration")
     environment.filters |= {name: getattr(wording, name) for name in worded}
     environment.filters |= {"thousands": "{:,.0f}".format, "cells": _cells}
     return environment

@@ -25,6 +25,14 @@ _HEADINGS = {
     "slow_quantity": "A quantity held the job back",
     "internal": "A fault in marginald",
 }
+_ERROR_PARTS = {
+    "sampling": "Chance in where the points fell",
+    "unsampled": "Mass expected where no point has checked it",
+    "tabulating": "Smoothing the marginals",
+    "quantities": "Derived quantities and latents",
+    "unseen": "A feature that all the points could have missed",
+    "previous": "A share of the last check's bound, in case it fell by luck",
+}
 _MOST_NAMES = 6
 
 
@@ -35,6 +43,11 @@ def number(value: float | None, scale: float | None = None, digits: int = 3) -> 
 def heading(code: str) -> str:
     """Of a warning or an error."""
     return _HEADINGS.get(code) or code.replace("_", " ").capitalize()
+
+
+def error_part(name: str) -> str:
+    """What a part of the error bound stands for."""
+    return _ERROR_PARTS.get(name) or heading(name)
 
 
 def prose(message: str) -> Markup:

@@ -100,7 +100,8 @@ def _mark_places(axes: Any, series: Series) -> None:
     from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
     if series.x.dtype.kind == "M":
-        locator = AutoDateLocator(minticks=2, maxticks=7)  # type: ignore[no-untyped-call]
+        # Ticks at round days of the month would collide at its end.
+        locator = AutoDateLocator(minticks=2, maxticks=7, interval_multiples=False)  # type: ignore[no-untyped-call]
         axes.xaxis.set_major_locator(locator)
         axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
     elif series.x.dtype.kind == "U":
