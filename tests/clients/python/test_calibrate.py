@@ -51,6 +51,7 @@ def test_the_plot_has_the_data_their_bands_and_residuals(fit):
     assert (bands.get_title(), len(bands.collections)) == ("height", 2)
     assert drawn["data"] == pytest.approx(HEIGHTS)
     assert residuals.lines[-1].get_ydata() == pytest.approx(fit.predictions["height"].residuals[:4])
+    assert "29 Feb" in [label.get_text() for label in residuals.get_xticklabels()]
     with pytest.raises(KeyError, match="Try height, hidden"):
         fit.plot_predictions("weight")
 

@@ -14,6 +14,12 @@ _MOST_SERIES = 24
 _MOST_LABELS = 12
 # With more data than this, markers shrink so that the bands still show.
 _MANY_POINTS = 150
+# For ticks that are years, months, days, hours, minutes or seconds apart. A day names its month.
+_DATE_FORMATS = {
+    "formats": ["%Y", "%b %Y", "%d %b", "%H:%M", "%H:%M", "%H:%M:%S"],
+    "zero_formats": ["%Y", "%b %Y", "%d %b", "%d %b", "%H:%M", "%H:%M:%S"],
+    "offset_formats": ["", "", "%Y", "%Y-%m-%d", "%Y-%m-%d", "%Y-%m-%d"],
+}
 
 
 def bands(all_series: Sequence[Series], with_residuals: bool) -> Any:
@@ -103,7 +109,8 @@ def _mark_places(axes: Any, series: Series) -> None:
         # Ticks at round days of the month would collide at its end.
         locator = AutoDateLocator(minticks=2, maxticks=7, interval_multiples=False)  # type: ignore[no-untyped-call]
         axes.xaxis.set_major_locator(locator)
-        axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
+        formatter = ConciseDateFormatter(locator, **_DATE_FORMATS)  # type: ignore[no-untyped-call]
+        axes.xaxis.set_major_formatter(formatter)
     elif series.x.dtype.kind == "U":
         chosen = _positions(series)[:: math.ceil(len(series.x) / _MOST_LABELS)]
         axes.set_xticks(chosen, series.x[chosen], rotation=45, ha="right", parse_math=False)
