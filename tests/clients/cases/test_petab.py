@@ -11,7 +11,7 @@ from scipy import stats
 
 from marginald_client.cases import read_case
 from marginald_client.programs import SetupError
-from marginald_worker.contract.observations import likelihood_of
+from marginald_worker.contract.likelihood import likelihood_of
 from marginald_worker.contract.parameters import Parameter
 from marginald_worker.contract.series import Series
 
