@@ -55,7 +55,7 @@ def cdf_error(marginals, cdfs):
 def check(estimate, cdfs, log_evidence=0.0, tolerance=0.01):
     assert estimate.converged
     assert estimate.cdf_error <= tolerance
-    assert cdf_error(estimate.marginals, cdfs) < tolerance
+    assert cdf_error(estimate.marginals, cdfs) <= estimate.cdf_error
     assert abs(estimate.log_evidence - log_evidence) <= 2 * tolerance
 
 

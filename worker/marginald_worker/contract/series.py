@@ -104,9 +104,7 @@ class Series(RequestModel):
 
     values: Annotated[
         list[float | None], BeforeValidator(lambda value: _each(_number_or_none, value))
-    ] = Field(
-        min_length=1, repr=False, description="Null was not observed, but is predicted."
-    )
+    ] = Field(min_length=1, repr=False, description="Null was not observed, but is predicted.")
     x: Annotated[Places, BeforeValidator(_read_places)] | None = Field(
         default=None, repr=False, description="Where each value lies, such as its time or date."
     )

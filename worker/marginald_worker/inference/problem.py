@@ -147,11 +147,6 @@ class Problem:
     """
     searched_before: bool = False
     """Whether those points hold a finished search for modes, over these bounds or wider ones."""
-    former: "Problem | None" = None
-    """The job that made that search, if only its priors differ and it has no observations.
-
-    It raises `BudgetSpentError` for any point that is not stored.
-    """
     failed_points: Callable[[], Array | None] = lambda: None
     """The inputs at which the model has failed so far, (n, k). `evaluate` gave these zero density,
     and a method raises `FailureInMassError` if that may be wrong."""

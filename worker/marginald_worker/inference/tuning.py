@@ -9,8 +9,10 @@ STENCIL_DROP = 0.5
 """Nats. Stencils are about 0.7 sd wide, so coarse values do not matter, and they train well."""
 LONGEST_LOG_STEP, LONGEST_PROBIT_STEP = 5.0, 3.0
 """One step changes a positive parameter at most 150-fold, so no absurd value is asked for."""
-LONGEST_ASCENT_STEP, MOST_ASCENT_ROUNDS = 0.7, 100
-"""For the cheap climbs. The step is in units of the first guess at each scale."""
+FIRST_RADIUS, MOST_STEPS = 0.7, 100
+"""Of a trust-region climb. The radius is in units of the first guess at each scale."""
+LEVEL = 0.05
+"""Nats. A climb ends once its next step promises less, or many steps together have gained less."""
 MOST_SCALES = 1 / 3
 """Where more of the parameters than this are positive, they are rates and sizes, not scales."""
 BASIN_MARGIN = 2.0
@@ -20,9 +22,11 @@ MOST_SHELL_POINTS = 32
 HINT_FALL, HINTS_FOLLOWED = 0.8, 2
 """A point hints at another mode if it lies less than this share of the way down that a normal
 would put it. So many of each kind are followed."""
-FIRST_WAVE = 16
-"""If all these climbs agree, the search ends. A mode that draws a sixth of all climbs is then
-missed once in 20 searches. With 8, it would be once in 4."""
+FIRST_CLIMBS = 2
+"""Side by side, where a climb is cheap and there are workers for them."""
+FAIR_CLIMBS, MOST_DRAWN = 16, 1024
+"""From random starts, of which at most so many are drawn. A basin that holds a sixth of them is
+missed once in 20 searches, and one that holds a quarter once in 100."""
 NARROWEST_WAVE, WIDEST_WAVE, MOST_CLIMBS = 8, 256, 128
 """A later wave is up to twice the climbs so far, which keeps the rounds few and wide."""
 SCOUTS_FOR_A_CLIMB = 12
@@ -44,8 +48,8 @@ since the last new one, and for as many again as it took to find that one."""
 NEGLIGIBLE = 12.0
 """Nats below the best mode's mass at which a mode is ignored. Laplace's estimate of a curved
 ridge's mass can be 7 nats short."""
-ANSWER_FIRST = 50
-"""This times (d + 2) evaluations go to the first mode before any other is sought."""
+HELD_FOR_SAMPLING = 0.3
+"""Of the budget: what the search leaves for sampling, until sampling has no use for it."""
 
 # The proposal
 
@@ -58,6 +62,8 @@ EVEN_SHARE = 0.15
 TEMPERED_SHARE, DOUBT_SHARE, RESIDUAL_SHARE = 0.35, 0.45, 0.25
 """What the mixture is fitted to, beside the surrogate: the surrogate tempered, the places where
 its folds disagree, and the paid points that it mispredicted."""
+NOTABLE_ERROR = 0.03
+"""Of the mass. Smaller disagreements and misfits get less than those shares, in proportion."""
 TEMPERING = 3.0
 """The temperature is 1 + this / sqrt(d), which reaches about two sds of log density deeper."""
 FEW_PARAMETERS = 10
@@ -112,6 +118,15 @@ MOST_PATCHES = 12
 """In one region. Computing grows with their number."""
 MOST_TRAINING = 6000
 """Points for one region's networks. Computing grows in proportion."""
+EMULATOR_MARGIN = 0.5
+"""An emulator of predictions is believed this share of the trusted range further than a network."""
+EMULATOR_HEADROOM = 1.5
+"""And this many nats further above the proposal."""
+MOST_RUNS_EMULATED = 700
+"""For one region's Gaussian processes, whose every prediction takes time in proportion."""
+GOOD_EMULATOR, POINTS_TO_CHOOSE = 0.01, 200
+"""No other emulator is tried while the first one's held-out squared Hellinger distance is less,
+or before the region has so many sampled points."""
 
 # The estimator
 
@@ -131,8 +146,12 @@ FASTEST_FALL = 3.0
 LEAST_POINTS, LEAST_POINTS_IF_RUGGED = 1.0, 4.0
 """Times 1 / tolerance. However well they agree, fewer could miss a feature that holds that much
 mass. Shelves and side peaks are common on rugged ground, where the search costs more anyway."""
+EVIDENCE_FLOOR = 0.15
+"""Of the bound: the least standard error of the log evidence."""
 SETTLED = 0.15
 """With a bound below this, the regions have found their mass and the surrogate is believed."""
+FIT_TO_JUDGE_FAILURES = 0.05
+"""With a bound below this, the surrogate can say what mass lies where the model failed."""
 SLIGHT_GAIN = 2.0
 """Nats. If a new prior lifts some point by more than this above the rest, the old sample may have
 too little there, and a new one is drawn."""

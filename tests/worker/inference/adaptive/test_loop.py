@@ -11,8 +11,22 @@ from scipy import special, stats
 from benchmarks.common import Meter, solve, true_error
 from benchmarks.posteriors import POSTERIORS
 from marginald_worker.errors import JobError
+from marginald_worker.inference.adaptive import loop
+from marginald_worker.inference.adaptive.adaptive_options import AdaptiveOptions
+from marginald_worker.inference.posterior.bounded_prior import BoundedPrior
+from marginald_worker.inference.posterior.priors import GammaPrior
 from marginald_worker.inference.problem import BudgetSpentError, Values
-from tests.support.problems import FREE, POSITIVE, UNIT, adapt, cdf_error, check, codes, product_of
+from tests.support.problems import (
+    FREE,
+    POSITIVE,
+    UNIT,
+    adapt,
+    cdf_error,
+    check,
+    codes,
+    problem,
+    product_of,
+)
 
 NORMAL = stats.norm()
 SEEDS = st.integers(0, 10_000)
@@ -130,6 +144,39 @@ def test_noise_is_averaged_and_reported():
     assert codes(estimate) == {"noisy_density"}
 
 
+def test_runs_that_answer_for_each_other_are_named_and_get_no_bound():
+    rng = np.random.default_rng(0)
+
+    def crossed(x, y):
+        rows = np.where(rng.random(len(x)) < 0.05, rng.permutation(len(x)), np.arange(len(x)))
+        return NORMAL.logpdf([x[rows], y[rows]]).sum(axis=0)
+
+    estimate = adapt(crossed, [(-10, 10)] * 2, budget=4000)
+    assert (estimate.converged, estimate.cdf_error) == (False, None)
+    assert estimate.evaluations < 2000
+    assert any("each other's files" in each.message for each in estimate.warnings)
+
+
+def test_a_proper_prior_with_a_pole_is_proper():
+    posterior = problem(lambda rate: -3 * rate, [POSITIVE])
+    priors = {0: BoundedPrior(GammaPrior(shape=0.02, rate=1), *POSITIVE)}
+    estimate = loop.solve(
+        replace(posterior, priors=priors), AdaptiveOptions(), np.random.default_rng(1)
+    )
+    check(estimate, [stats.gamma(0.02, scale=1 / 4).cdf], -0.02 * np.log(4))
+
+
+def test_a_wrong_gradient_is_named_and_does_no_harm():
+    def model(x, y):
+        values = Values.plain(NORMAL.logpdf([x - 1, y + 2]).sum(axis=0))
+        return replace(values, gradient=np.column_stack([1 - x, y + 2]))
+
+    posterior = replace(problem(model, [FREE] * 2), has_gradient=True)
+    estimate = loop.solve(posterior, AdaptiveOptions(), np.random.default_rng(1))
+    check(estimate, [stats.norm(1).cdf, stats.norm(-2).cdf])
+    assert [(w.code, w.parameter) for w in estimate.warnings] == [("wrong_gradient", "p2")]
+
+
 def test_a_peak_on_a_bound_is_reported():
     (warning,) = adapt(lambda x: NORMAL.logpdf(x - 6), [(0, 5)]).warnings
     assert (warning.code, warning.parameter, warning.blocking) == ("mass_at_bound", "p1", False)
@@ -171,7 +218,7 @@ def test_any_budget_is_kept_and_never_called_converged(budget):
         estimate = adapt(*product_of(stats.gamma(3), stats.t(5)), budget=budget)
     except BudgetSpentError:
         pytest.fail("There was a point with density, and so an answer to give.")
-    assert estimate.evaluations <= budget
+    assert budget - 24 < estimate.evaluations <= budget
     assert not estimate.converged
     assert estimate.warnings[0].code == "budget_spent"
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from marginald_worker.inference.emulators.ensemble import Training
+from marginald_worker.inference.emulators.emulator import Training
 from marginald_worker.inference.emulators.patches import Patchwork
 from marginald_worker.inference.numerics.mixture import Mixture
 from marginald_worker.inference.posterior.density import Density
@@ -22,12 +22,14 @@ def ridge(bend, width, rng):
     return np.column_stack([x, bend(x) + width * across]), log_density
 
 
+def normal_of(u):
+    return Mixture.normal(u.mean(axis=0), np.linalg.cholesky(np.cov(u.T)), np.zeros(2, bool))
+
+
 def reshaped(u, error, patchwork=None):
     """After a stage in which this share of the mass was mispredicted."""
-    root = np.linalg.cholesky(np.cov(u.T))
-    patchwork = patchwork or Patchwork(Mixture.normal(u.mean(axis=0), root, np.zeros(2, bool)))
     weight = np.full(len(u), 1 / len(u))
-    return patchwork.reshaped(u, weight, (u, error * weight))
+    return (patchwork or Patchwork()).reshaped(u, weight, normal_of(u), (u, error * weight))
 
 
 @pytest.mark.parametrize(
@@ -42,11 +44,11 @@ def test_patches_fit_a_thin_kinked_ridge_that_one_network_cannot():
     rng = np.random.default_rng(2)
     u, log_density = ridge(np.abs, 0.003, rng)
     height, target = log_density(*u.T), Target(Density(problem(log_density, [FREE] * 2)))
-    data = Training(u, height, height, np.arange(COUNT) % 3, EVERYWHERE)
+    data = Training(u, height, height, np.arange(COUNT) % 3, EVERYWHERE, normal_of(u), 0.0)
     patchwork = reshaped(u, 0.5)
     for _ in range(2):
-        patchwork = reshaped(u, 0, patchwork.fitted(data, 0.0, target, rng))
-    patchwork = patchwork.fitted(data, 0.0, target, rng)
+        patchwork = reshaped(u, 0, patchwork.fitted(data, target, rng))
+    patchwork = patchwork.fitted(data, target, rng)
     fresh, _ = ridge(np.abs, 0.003, rng)
     patched, whole = (
         np.median(np.abs(each(fresh) - log_density(*fresh.T)))

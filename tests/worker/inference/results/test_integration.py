@@ -29,7 +29,7 @@ def test_mass_that_only_the_paid_points_show_is_resolved_as_finely_as_the_rest(s
     rng, target = np.random.default_rng(seed), Target(Density(problem(log_density, [FREE])))
     mixture = Mixture(np.ones(3) / 3, MEANS[:, None], SDS[:, None, None], np.array([False]))
     proposal = Proposal((Guarded(mixture),), np.zeros(1))
-    sample = Sample().extended(drawn(proposal, 4096, target, rng))
+    sample = Sample().extended(drawn(proposal, 4096, np.empty((0, 1)), target, rng)[0])
     control = ControlVariate(Surrogate(proposal, (without_the_spike,), np.zeros(1)), sample)
 
     (marginal,) = Integrals.of(Check(control, 1.0, 0.0, 0.005), target, rng).marginals

@@ -14,9 +14,6 @@ from marginald_worker.inference.optimise.climb import Mode
 from marginald_worker.inference.posterior.target import Target
 from marginald_worker.inference.problem import Array
 
-FIT_TO_JUDGE_FAILURES = 0.05
-"""With a bound below this, the surrogate can say what mass lies where the model failed."""
-
 # Above this Pareto shape, a sample understates its own error (Vehtari and others 2024).
 _HEAVIEST_SHAPE = 0.7
 # Weights within this factor of their mean are harmless, whatever their shape.
@@ -72,7 +69,7 @@ def check_proper(sampler: Sampler, modes: Sequence[Mode]) -> None:
             f"The posterior is improper, or too nearly so to compute: the further out {name} is "
             "followed, the more mass there is. Give it a proper prior, or bounds.",
         )
-    if sampler.check is not None and sampler.errors[-1] < FIT_TO_JUDGE_FAILURES:
+    if sampler.check is not None and sampler.errors[-1] < tuning.FIT_TO_JUDGE_FAILURES:
         check_room(sampler.sample, sampler.target)
 
 

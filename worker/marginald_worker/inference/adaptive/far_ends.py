@@ -24,7 +24,7 @@ from marginald_worker.inference.modes.profiles import (
     shares_of,
     thinly_covered,
 )
-from marginald_worker.inference.modes.scout import exact_steps
+from marginald_worker.inference.modes.starts import exact_steps
 from marginald_worker.inference.numerics.lattice import normal_lattice
 from marginald_worker.inference.numerics.mixture import Mixture
 from marginald_worker.inference.optimise.climb import Mode, stacked
@@ -59,6 +59,7 @@ def with_far_ends(
         1, target.dimension / tuning.FEW_PARAMETERS
     )
     may_pay &= is_due or check.error < tuning.PAID_PROFILE_BELOW
+    may_pay &= not surrogate.knows_predictions
     updated, missing = list(regions), 0.0
     shares = special.softmax([region.log_mass for region in regions])
     for index in np.flatnonzero(shares > tuning.SHARE_THAT_MATTERS).tolist():
@@ -181,7 +182,9 @@ def _with_open_tails_followed(
         for end in untrodden
         if end.axis in axes
     ]
-    walks = profiles_of(tails, core, region.log_mass, target, exact_steps(target))
+    walks = profiles_of(
+        tails, core, region.log_mass, target, exact_steps(target), target.problem.workers
+    )
     return replace(region, profiles=(*region.profiles, *walks))
 
 

@@ -9,8 +9,9 @@ import numpy as np
 from scipy import special
 
 from marginald_worker.inference import tuning
-from marginald_worker.inference.emulators.ensemble import Training
+from marginald_worker.inference.emulators.emulator import Emulator, Training, held_out_error
 from marginald_worker.inference.emulators.patches import Patchwork
+from marginald_worker.inference.emulators.predictions import PredictionEmulator
 from marginald_worker.inference.estimator.control_variate import (
     Check,
     ControlVariate,
@@ -36,32 +37,58 @@ _NUDGE = 0.05
 
 @dataclass(frozen=True)
 class Region:
-    """`profiles` are the slices of the model that have been paid for."""
+    """`normal` has the mean and covariance of the region's mass.
+
+    `emulators` are the candidates, in the order in which they are tried, and `chosen` is the one in
+    use. `profiles` are the slices of the model that have been paid for.
+    """
 
     proposal: Guarded
     log_mass: float
-    patchwork: Patchwork
+    normal: Mixture
+    emulators: tuple[Emulator, ...]
+    chosen: int = 0
     profiles: tuple[Profile, ...] = ()
 
     @classmethod
-    def around(cls, basin: Basin) -> Self:
+    def around(cls, basin: Basin, target: Target) -> Self:
         """A new region, from a mode's normal."""
         normal = basin.shape
         wider = replace(normal, roots=normal.roots * np.sqrt(1 + 1 / np.sqrt(normal.dimension)))
-        return cls(Guarded(wider), basin.log_mass, Patchwork(normal))
+        return cls(Guarded(wider), basin.log_mass, normal, candidates(target))
 
-    def shrunk(self) -> "Region":
+    def shrunk(self, target: Target) -> "Region":
         """For when no point has had any density: the support is narrower than the normal."""
         narrower = replace(self.normal, roots=self.normal.roots / 3)
-        return Region.around(Basin(narrower, self.log_mass))
+        return Region.around(Basin(narrower, self.log_mass), target)
+
+    def trained(self, data: Training, target: Target, rng: np.random.Generator) -> "Region":
+        """With the first emulator that predicts held-out points well, or else with the best."""
+        emulators, errors = list(self.emulators), []
+        for index, each in enumerate(emulators):
+            emulators[index] = each.fitted(data, target, rng)
+            errors.append(held_out_error(emulators[index], data) if len(emulators) > 1 else 0.0)
+            if (
+                errors[-1] < tuning.GOOD_EMULATOR
+                or np.sum(data.fold >= 0) < tuning.POINTS_TO_CHOOSE
+            ):
+                break
+        return replace(self, emulators=tuple(emulators), chosen=int(np.argmin(errors)))
 
     @property
-    def normal(self) -> Mixture:
-        return self.patchwork.normal
+    def emulator(self) -> Emulator:
+        return self.emulators[self.chosen]
 
     @property
     def basin(self) -> Basin:
         return Basin(self.proposal.whole, self.log_mass)
+
+
+def candidates(target: Target) -> tuple[Emulator, ...]:
+    """What can be learnt from this model's outputs, the most promising first."""
+    if target.problem.observations is not None:
+        return PredictionEmulator(), Patchwork()
+    return (Patchwork(),)
 
 
 def proposal_of(regions: Sequence[Region]) -> Proposal:
@@ -71,18 +98,23 @@ def proposal_of(regions: Sequence[Region]) -> Proposal:
 def learned(
     regions: Sequence[Region],
     sample: Sample,
+    repeated: Sequence[tuple[int, int]],
     target: Target,
     rng: np.random.Generator,
 ) -> tuple[list[Region], list[Particles], Check]:
     """Refit every surrogate, check it against the sample, and adapt the proposals to it.
 
-    Also gives the free points that each proposal was fitted to.
+    Also gives the free points that each proposal was fitted to. A `repeated` row shares the fold
+    of the row that it repeats.
     """
     fold, log_weight = np.full(len(target), -1), np.full(len(target), -np.inf)
     sampled = sample.seen >= 0
-    fold[sample.seen[sampled]] = sample.fold[sampled]
-    log_weight[sample.seen[sampled]] = sample.log_weight[sampled]
-    control = ControlVariate(_surrogate(regions, fold, log_weight, target, rng), sample)
+    rows = len(target.earlier) + sample.seen[sampled]
+    fold[rows], log_weight[rows] = sample.fold[sampled], sample.log_weight[sampled]
+    for copy, first in np.add(repeated, len(target.earlier)):
+        fold[copy] = fold[first]
+    regions, surrogate = _trained(regions, fold, log_weight, target, rng)
+    control = ControlVariate(surrogate, sample)
     missed = sample.u, np.abs(control.residuals)
     updated, particles = _adapted(regions, control.surrogate, missed, target, rng)
     return updated, particles, checked(control, particles)
@@ -93,7 +125,7 @@ def primed(regions: Sequence[Region], target: Target, rng: np.random.Generator) 
     fold, log_weight = np.full(len(target), -1), np.full(len(target), -np.inf)
     updated, missed = list(regions), (np.empty((0, target.dimension)), np.empty(0))
     for _ in range(_PRIMING_ROUNDS):
-        surrogate = _surrogate(updated, fold, log_weight, target, rng)
+        updated, surrogate = _trained(updated, fold, log_weight, target, rng)
         updated = _adapted(updated, surrogate, missed, target, rng)[0]
     return updated
 
@@ -108,33 +140,48 @@ def _adapted(
     """`missed` is paid points, (n, d), and the size of the surrogate's error at each."""
     (u, errors), updated, particles = missed, [], []
     owner, shares = surrogate.owners(u)[0], special.softmax([each.log_mass for each in regions])
-    for index, (region, patchwork) in enumerate(zip(regions, surrogate.patchworks, strict=True)):
+    for index, region in enumerate(regions):
         target.density.problem.stop_if_asked()
         own = np.flatnonzero(owner == index)[-tuning.MOST_TRAINING :]
         heights = partial(surrogate, headroom=tuning.TRUST, only=index)
         proposal, free = adapted(region.proposal, heights, (u[own], errors[own]), target.space, rng)
         log_mass = float(special.logsumexp(free.log_weight))
+        normal, emulators = region.normal, list(region.emulators)
         if np.isfinite(log_mass):
-            weight = special.softmax(free.log_weight)
-            patchwork = patchwork.reshaped(free.u, weight, (u[own], errors[own] / shares[index]))
+            weight, own_errors = special.softmax(free.log_weight), errors[own] / shares[index]
+            emulators[region.chosen] = region.emulator.reshaped(
+                free.u, weight, normal, (u[own], own_errors)
+            )
+            normal = normal.refitted(free.u, weight)
         elif len(regions) == 1:
             log_mass = region.log_mass
-        updated.append(Region(proposal, log_mass, patchwork, region.profiles))
+        updated.append(
+            replace(
+                region,
+                proposal=proposal,
+                log_mass=log_mass,
+                normal=normal,
+                emulators=tuple(emulators),
+            )
+        )
         particles.append(free)
     return updated, particles
 
 
-def _surrogate(
+def _trained(
     regions: Sequence[Region],
     fold: Indices,
     log_weight: Array,
     target: Target,
     rng: np.random.Generator,
-) -> Surrogate:
-    """`fold` and `log_weight` are for every point seen: -1 and -inf outside the sample."""
+) -> tuple[list[Region], Surrogate]:
+    """The regions with their emulators refitted, and the surrogate that those make together.
+
+    `fold` and `log_weight` are for every point seen: -1 and -inf outside the sample.
+    """
     proposal, (u, height) = proposal_of(regions), target.seen()
     parts = proposal.log_regions(u)
-    owner, patchworks, log_scales = parts.argmax(axis=0), [], []
+    owner, trained, log_scales = parts.argmax(axis=0), [], []
     for index, region in enumerate(regions):
         own, guarded = np.flatnonzero(owner == index), region.proposal
         own = own[(fold[own] >= 0) | _stand_apart(u[own], region.normal)]
@@ -145,10 +192,12 @@ def _surrogate(
         expected = log_mass + np.maximum(log_density, np.quantile(typical, 0.1))
         kept = _for_training(height[own] - expected)
         trusted = _trusted_box(region.normal, u[own], log_weight[own])
-        data = Training(u[own], height[own], expected, fold[own], trusted).selected(kept)
-        patchworks.append(region.patchwork.fitted(data, log_mass, target, rng))
-        log_scales.append(log_mass - np.log(proposal.shares[index]))
-    return Surrogate(proposal, tuple(patchworks), np.array(log_scales))
+        data = Training(u[own], height[own], expected, fold[own], trusted, region.normal, log_mass)
+        trained.append(region.trained(data.selected(kept), target, rng))
+        allowance = tuning.EMULATOR_HEADROOM * isinstance(trained[-1].emulator, PredictionEmulator)
+        log_scales.append(log_mass + allowance - np.log(proposal.shares[index]))
+    emulators = tuple(region.emulator for region in trained)
+    return trained, Surrogate(proposal, emulators, np.array(log_scales))
 
 
 def _stand_apart(u: Array, normal: Mixture) -> Mask:
@@ -221,10 +270,11 @@ def merged(regions: list[Region], sample: Sample) -> list[Region]:
             log_masses = np.array([region.log_mass for region in pair])
             weights = special.softmax(log_masses)
             normal = Mixture.joined([region.normal for region in pair], weights).overall
-            regions[heavy] = Region(
-                Guarded(Mixture.joined([region.proposal.whole for region in pair], weights)),
-                float(special.logsumexp(log_masses)),
-                replace(pair[0].patchwork, normal=normal),
-                pair[0].profiles + pair[1].profiles,
+            regions[heavy] = replace(
+                pair[0],
+                proposal=Guarded(Mixture.joined([each.proposal.whole for each in pair], weights)),
+                log_mass=float(special.logsumexp(log_masses)),
+                normal=normal,
+                profiles=pair[0].profiles + pair[1].profiles,
             )
     return regions

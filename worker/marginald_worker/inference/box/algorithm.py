@@ -21,6 +21,7 @@ from marginald_worker.inference.box.points import PointSet
 from marginald_worker.inference.box.support import Box, Reach
 from marginald_worker.inference.checks.flipped_sign import flipped_sign
 from marginald_worker.inference.checks.lost_mass import check_by_neighbours
+from marginald_worker.inference.checks.repeatability import Repeatability
 from marginald_worker.inference.estimate import Estimate, Notice
 from marginald_worker.inference.modes.mode_search import ModeSearch
 from marginald_worker.inference.posterior.density import Density
@@ -94,10 +95,10 @@ class _Plan:
     @cached_property
     def search(self) -> ModeSearch:
         self.density.problem.report(Progress("locating"))
-        search = ModeSearch(Target(self.density), self.search_rng)
-        search.find_first()
+        search = ModeSearch.of(Target(self.density))
+        search.find_first(self.search_rng)
         if self.options.support != "bounds":
-            search.find_the_rest()
+            search.find_the_rest(self.search_rng)
         self.searched = True
         return search
 
@@ -109,7 +110,8 @@ class _Plan:
         if not self.searched:
             return flipped_sign(self.density) if self.options.points is None else []
         basins = self.search.laplace_basins(self.search.modes)
-        return notices.of_search(self.search, self.search.modes_of(basins))
+        noise = Repeatability(self.search.rule.noise).warnings()
+        return noise + notices.of_search(self.search, self.search.modes_of(basins))
 
     def find_box(self) -> tuple[Box, tuple[float, float]]:
         """The box, and the logs of the mass outside it and of that estimate's error."""

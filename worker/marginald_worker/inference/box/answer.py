@@ -74,7 +74,7 @@ class Answer:
         objections = self._objections()
         if spent and (objections or self._options.points):
             objections.insert(0, notices.budget_spent(spent.budget, self.cdf_error, problem))
-        advice = [*advice, *quantities.warnings, *notices.at_bounds(marginals, problem)]
+        advice = [*advice, *quantities.warnings, *notices.of_marginals(marginals, problem)]
         evidence_error = None
         if self.cdf_error is not None:
             noise = np.std(weighted.group_mass, ddof=1) * np.sqrt(weighted.groups)

@@ -7,8 +7,8 @@ from scipy import special
 
 from marginald_worker.inference.modes.mode_search import ModeSearch
 from marginald_worker.inference.numerics.lattice import shifted_lattice
-from marginald_worker.inference.optimise.batching import Search, run, run_together
 from marginald_worker.inference.optimise.climb import Mode, climb
+from marginald_worker.inference.optimise.schedule import Task, run, run_together
 from marginald_worker.inference.posterior.target import Target
 from marginald_worker.inference.problem import Array, Mask
 
@@ -122,7 +122,7 @@ def natural_mode(search: ModeSearch) -> Array:
     return plain.density.best_point
 
 
-def _walk(mode: Mode, end: Array, depth: float) -> Search[float]:
+def _walk(mode: Mode, end: Array, depth: float) -> Task[float]:
     """The multiple of `end` at which the height has fallen by `depth`."""
     last, fallen = 0.0, 0.0
     for stretch in range(_MOST_STRETCHES):

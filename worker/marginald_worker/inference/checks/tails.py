@@ -3,8 +3,8 @@
 import numpy as np
 
 from marginald_worker.errors import JobError
-from marginald_worker.inference.optimise.batching import Search, run, run_together
 from marginald_worker.inference.optimise.climb import Mode
+from marginald_worker.inference.optimise.schedule import Task, run, run_together
 from marginald_worker.inference.posterior.target import Target
 from marginald_worker.inference.problem import Array
 
@@ -22,12 +22,11 @@ def check_tails(target: Target, mode: Mode) -> None:
     spread = np.linalg.norm(mode.root, axis=1)
     _, widths, directions = np.linalg.svd((mode.root / spread[:, None]).T)
     narrowing = np.linalg.norm(directions / np.maximum(widths, 1e-17)[:, None], axis=0)
-    sides = [
-        (axis, sign) for axis in np.flatnonzero(~target.space.angles).tolist() for sign in (1, -1)
-    ]
+    sides = [(axis, sign) for axis in _unproven_axes(target) for sign in (1, -1)]
     walks = [_walk(target, mode, axis, sign * (spread / narrowing)[axis]) for axis, sign in sides]
     names = target.density.problem.names
-    outward = np.where((target.space.bounds == 0) & ~target.space.angles, mode.location, 0.0)
+    is_open = np.isin(range(target.dimension), _unproven_axes(target))
+    outward = np.where(is_open & (target.space.bounds == 0), mode.location, 0.0)
     *ends, stays_high = run_together([*walks, _stays_high(mode, outward / spread)], target)
     for (axis, sign), endless in zip(sides, ends, strict=True):
         if endless and not _is_neck(target, mode, axis, sign * (spread / narrowing)[axis]):
@@ -46,6 +45,16 @@ def check_tails(target: Target, mode: Mode) -> None:
     )
 
 
+def _unproven_axes(target: Target) -> list[int]:
+    """Those along which the mass may be infinite. The likelihood of observations has no pole."""
+    problem, space = target.problem, target.space
+    is_proven = space.angles.copy()
+    if problem.observations is not None:
+        is_proven |= space.bounds == 2
+        is_proven[[j for j, prior in problem.priors.items() if prior.proper]] = True
+    return list(np.flatnonzero(~is_proven).tolist())
+
+
 def _is_neck(target: Target, mode: Mode, axis: int, step: float) -> bool:
     """Whether an endless line is the neck of a funnel, with no width and so no mass."""
     aside = mode.location + mode.root @ np.cos(np.arange(target.dimension)) / 4
@@ -55,7 +64,7 @@ def _is_neck(target: Target, mode: Mode, axis: int, step: float) -> bool:
     return height > mode.height - _FALLEN - len(aside) and not run(walk, target)
 
 
-def _stays_high(mode: Mode, outward: Array) -> Search[bool]:
+def _stays_high(mode: Mode, outward: Array) -> Task[bool]:
     """Whether the height never falls in this direction, which is given in sds."""
     if not outward.any():
         return False
@@ -66,7 +75,7 @@ def _stays_high(mode: Mode, outward: Array) -> Search[bool]:
     return False
 
 
-def _walk(target: Target, mode: Mode, axis: int, step: float) -> Search[bool]:
+def _walk(target: Target, mode: Mode, axis: int, step: float) -> Task[bool]:
     """Whether the mass goes on to the limit of the space."""
     limit = (target.space.high if step > 0 else target.space.low)[axis]
     room = (limit - mode.location[axis]) / step

@@ -1,8 +1,4 @@
-"""One patch's surrogate: a network for each fold, trained without that fold's points.
-
-This is cross-fitting (Chernozhukov and others 2018). Every sampled point both trains and checks,
-and where the networks disagree, the data have not settled the density.
-"""
+"""A network for each fold, trained on the log density without that fold's points."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -11,36 +7,18 @@ from typing import Self
 import numpy as np
 
 from marginald_worker.inference import tuning
+from marginald_worker.inference.emulators.emulator import Training, is_within
 from marginald_worker.inference.emulators.inputs import Inputs
 from marginald_worker.inference.emulators.network import Network
 from marginald_worker.inference.emulators.training import Examples, held_out_noise, trained
-from marginald_worker.inference.emulators.walls import Walls
+from marginald_worker.inference.emulators.walls import Walls, walled_in, walls_of_folds
 from marginald_worker.inference.numerics.lattice import normal_lattice
-from marginald_worker.inference.numerics.mixture import Mixture
 from marginald_worker.inference.posterior.target import Target
-from marginald_worker.inference.problem import Array, Indices, Mask
+from marginald_worker.inference.problem import Array, Mask
 
 # A network neither learns nor predicts further out than this many sds beyond the typical radius.
 _REACH = 25.0
 _BLOCK = 1024
-
-
-@dataclass(frozen=True)
-class Training:
-    """Points (n, d), their heights, the heights that the proposal expects there, and each
-    point's fold, which is -1 if every network may use it. `trusted`, (2, d), is the box
-    outside which no mass is predicted."""
-
-    u: Array
-    height: Array
-    expected: Array
-    fold: Indices
-    trusted: Array
-
-    def selected(self, rows: Mask | Indices) -> "Training":
-        return Training(
-            self.u[rows], self.height[rows], self.expected[rows], self.fold[rows], self.trusted
-        )
 
 
 @dataclass(frozen=True)
@@ -58,14 +36,11 @@ class Ensemble:
     def fitted(
         cls,
         data: Training,
-        normal: Mixture,
-        log_mass: float,
         before: Self | None,
         target: Target,
         rng: np.random.Generator,
     ) -> Self:
-        """`normal` and `log_mass` are the region's shape and mass, as far as they are known."""
-        d = normal.dimension
+        normal, log_mass, d = data.normal, data.log_mass, data.normal.dimension
         inputs = Inputs.around(normal, target.space, normal_lattice(64 * d, d, rng))
         x, root = inputs(data.u), inputs.precision_root()
         offset = log_mass + float(normal.log_peaks[0] - (root**2).sum() / 2)
@@ -75,7 +50,7 @@ class Ensemble:
         else:
             priors = [prior.centred_on(root) for prior in before.priors]
             starts = before._carried_to(inputs, offset)
-        near = _within_reach(x, d) & _within(data.u, data.trusted)
+        near = _within_reach(x, d) & is_within(data.u, data.trusted)
         weight = _weights(data.expected, d)
         finite, folds = np.isfinite(data.height), range(tuning.FOLDS)
 
@@ -83,10 +58,6 @@ class Ensemble:
             rows = rows & near & finite
             levels = (data.height - known)[rows], (data.expected - known)[rows]
             return Examples(x[rows], *levels, weight[rows])
-
-        def walls_among(rows: Mask) -> Walls | None:
-            sides = [target.space.natural(data.u[rows & near & each]) for each in (finite, ~finite)]
-            return Walls.between(*sides) if all(map(len, sides)) else None
 
         examples = [examples_at(data.fold != fold) for fold in folds]
         unseen = [examples_at(data.fold == fold) for fold in folds]
@@ -100,25 +71,21 @@ class Ensemble:
             again = train(train(fresh, fresh, examples[fold]), fresh, examples[fold])
             if examples[fold].mean_square(again) < misfits[fold]:
                 networks[fold], priors[fold] = again, fresh
-        walls = tuple(walls_among(data.fold != fold) for fold in folds)
+        walls = walls_of_folds(data.u[near], data.height[near], data.fold[near], target.space)
         return cls(inputs, offset, tuple(networks), tuple(priors), walls, data.trusted)
 
-    def __call__(self, u: Array) -> Array:
+    def __call__(self, u: Array, walled: bool = True) -> Array:
         """Each fold's height at (n, d) points: (folds, n)."""
-        heights, space = self.without_walls(u), self.inputs.space
-        natural = space.natural(u) if any(self.walls) else u
-        for row, walls in zip(heights, self.walls, strict=True):
-            row += walls.log_inside(natural) if walls else 0.0
-        return np.where(space.holds(u), heights, -np.inf)
+        return walled_in(self._without_walls(u), u, self.walls if walled else (), self.inputs.space)
 
-    def without_walls(self, u: Array) -> Array:
+    def _without_walls(self, u: Array) -> Array:
         x, heights = self.inputs(u), np.empty((len(self.networks), len(u)))
         for start in range(0, len(u), _BLOCK):
             rows = slice(start, start + _BLOCK)
             heights[:, rows] = [network(x[rows]) for network in self.networks]
         known = self.offset + self.inputs.log_jacobian(u)
         return np.where(
-            _within(u, self.trusted) & _within_reach(x, u.shape[1]), heights + known, -np.inf
+            is_within(u, self.trusted) & _within_reach(x, u.shape[1]), heights + known, -np.inf
         )
 
     def _carried_to(self, inputs: Inputs, offset: float) -> list[Network]:
@@ -139,10 +106,6 @@ def _weights(expected: Array, d: int) -> Array:
     """
     usual = np.median(expected) + d / 2 + 1 if len(expected) else 0.0
     return np.asarray(np.exp(-np.maximum(expected - usual, 0) / d))
-
-
-def _within(u: Array, box: Array) -> Mask:
-    return np.asarray(((u >= box[0]) & (u <= box[1])).all(axis=1))
 
 
 def _within_reach(x: Array, d: int) -> Mask:

@@ -1,4 +1,4 @@
-"""What a network sees of a point: its mapped coordinates and its natural ones, each whitened.
+"""What an emulator sees of a point: its mapped coordinates and its natural ones, each whitened.
 
 A ridge may be straight on either scale, and the fit picks whichever serves.
 """
@@ -9,10 +9,12 @@ from typing import Self
 import numpy as np
 from scipy.linalg import block_diag
 
+from marginald_worker.inference.emulators.gaussian_process import Design
 from marginald_worker.inference.numerics.angles import separation
+from marginald_worker.inference.numerics.lattice import normal_lattice
 from marginald_worker.inference.numerics.mixture import Mixture
 from marginald_worker.inference.posterior.space import Space
-from marginald_worker.inference.problem import Array
+from marginald_worker.inference.problem import Array, Indices
 
 # Keeps a prediction finite far from the mass, where it is never believed.
 _FURTHEST = 1e3
@@ -43,10 +45,13 @@ class Inputs:
 
     def __call__(self, u: Array) -> Array:
         x = np.ones((len(u), 1 + len(self.centre)))
+        x[:, 1:] = self.centred(u) @ self.whitening
+        return np.asarray(x.clip(-_FURTHEST, _FURTHEST))
+
+    def centred(self, u: Array) -> Array:
         d = u.shape[1]
         mapped = separation(u, self.centre[:d], self.space.angles)
-        x[:, 1:] = np.hstack([mapped, self.space.features(u) - self.centre[d:]]) @ self.whitening
-        return np.asarray(x.clip(-_FURTHEST, _FURTHEST))
+        return np.hstack([mapped, self.space.features(u) - self.centre[d:]])
 
     def change_from(self, old: "Inputs") -> Array:
         """The matrix that takes these inputs to the old ones."""
@@ -71,6 +76,43 @@ class Inputs:
         boxed = (np.linalg.inv(self.whitening[:d, :d] / scale) / scale.T)[:, self.space.bounds == 2]
         values, vectors = np.linalg.eigh(np.eye(d) - boxed @ boxed.T)
         return np.asarray(vectors * np.sqrt(values.clip(min=0.1)) @ vectors.T)
+
+
+@dataclass(frozen=True)
+class Views:
+    """The `columns` of a point that a simulator is sent, as a Gaussian process sees them.
+
+    Each mapped and each natural coordinate is standardised and has a length scale of its own,
+    since a simulator is often linear in some. Each whitened view has one more.
+    """
+
+    inputs: Inputs
+    columns: Indices
+    sds: Array
+
+    @classmethod
+    def around(
+        cls, normal: Mixture, space: Space, columns: Indices, rng: np.random.Generator
+    ) -> Self:
+        space, k = space.within(columns), len(columns)
+        root = np.transpose(np.linalg.qr(normal.roots[0][columns].T, mode="r"))
+        marginal = Mixture.normal(normal.means[0][columns], root, space.angles)
+        scores = normal_lattice(64 * k, k, rng)
+        inputs = Inputs.around(marginal, space, scores)
+        sds = inputs.centred(marginal.means + scores @ root.T).std(axis=0)
+        return cls(inputs, columns, sds.clip(min=1e-150))
+
+    def __call__(self, u: Array) -> Design:
+        u, angles = u[:, self.columns], self.inputs.space.angles
+        centred = self.inputs.centred(u)
+        is_natural = np.arange(len(self.sds)) >= len(angles)
+        # An angle jumps where it wraps, so it is seen only by its cosine and sine.
+        is_smooth = ~np.pad(angles, (0, len(self.sds) - len(angles)))
+        is_whitened = is_natural | (not angles.any())
+        own = (centred / self.sds)[:, is_smooth].clip(-_FURTHEST, _FURTHEST)
+        whitened = (centred @ self.inputs.whitening)[:, is_whitened].clip(-_FURTHEST, _FURTHEST)
+        groups = np.r_[np.arange(own.shape[1]), own.shape[1] + is_natural[is_whitened]]
+        return Design(np.hstack([own, whitened]), whitened, groups)
 
 
 def _whitening(rows: Array) -> Array:

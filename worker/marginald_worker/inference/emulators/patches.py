@@ -12,7 +12,8 @@ from typing import Self
 import numpy as np
 
 from marginald_worker.inference import tuning
-from marginald_worker.inference.emulators.ensemble import Ensemble, Training
+from marginald_worker.inference.emulators.emulator import Training, held_out_error
+from marginald_worker.inference.emulators.ensemble import Ensemble
 from marginald_worker.inference.numerics.angles import separation
 from marginald_worker.inference.numerics.mixture import Mixture
 from marginald_worker.inference.posterior.target import Target
@@ -40,12 +41,11 @@ class Patch:
 
 @dataclass(frozen=True)
 class Patchwork:
-    """One region's surrogate. A point belongs to the patch whose normal is densest there.
+    """An emulator of the log density. A point belongs to the patch whose normal is densest there.
 
-    `normal` has the mean and covariance of the region's mass, and `whole` is trained on all of it.
+    `whole` is trained on all of the region.
     """
 
-    normal: Mixture
     whole: Ensemble | None = None
     patches: tuple[Patch, ...] = ()
 
@@ -61,28 +61,25 @@ class Patchwork:
             heights[:, rows] = _heights(self.whole if index < 0 else ensemble, u[rows], walled)
         return heights
 
-    def fitted(
-        self, data: Training, log_mass: float, target: Target, rng: np.random.Generator
-    ) -> Self:
-        whole = Ensemble.fitted(data, self.normal, log_mass, self.whole, target, rng)
+    def fitted(self, data: Training, target: Target, rng: np.random.Generator) -> Self:
+        whole = Ensemble.fitted(data, self.whole, target, rng)
         if not self.patches:
             return replace(self, whole=whole)
         logs, patches = self._normals.log_components(data.u), []
         for patch, depth in zip(self.patches, logs.max(axis=0) - logs, strict=True):
-            shape = patch.normal, log_mass + np.log(patch.share)
             near, own = data.selected(depth <= _OVERLAP), data.selected(depth == 0)
-            ensemble = Ensemble.fitted(near, *shape, patch.ensemble, target, rng)
-            is_better = _held_out_error(ensemble, own) < _held_out_error(whole, own)
+            near = replace(near, normal=patch.normal, log_mass=data.log_mass + np.log(patch.share))
+            ensemble = Ensemble.fitted(near, patch.ensemble, target, rng)
+            is_better = held_out_error(ensemble, own) < held_out_error(whole, own)
             patches.append(replace(patch, ensemble=ensemble, is_better=is_better))
         return replace(self, whole=whole, patches=tuple(patches))
 
-    def reshaped(self, u: Array, weight: Array, missed: tuple[Array, Array]) -> Self:
-        """Moved to the mass of (n, d) free points, and cut where that should help the fit.
-
-        `missed` is paid points, and the surrogate's error at each as a share of the mass.
-        """
+    def reshaped(
+        self, u: Array, weight: Array, normal: Mixture, missed: tuple[Array, Array]
+    ) -> Self:
+        """With its patches moved to the mass, and cut where that should help the fit."""
         owner, paid_owner, patches = self._owners(u), self._owners(missed[0]), []
-        before = self.patches or (Patch(self.normal),)
+        before = self.patches or (Patch(normal),)
         room = tuning.MOST_PATCHES - len(before)
         for index, patch in enumerate(before):
             own, errors = owner == index, missed[1][paid_owner == index]
@@ -96,8 +93,7 @@ class Patchwork:
                 parts = _cut(parts[0], u[own], weight[own] / share)
                 room -= len(parts) - 1
             patches += parts
-        normal = self.normal.refitted(u, weight)
-        return type(self)(normal, self.whole, tuple(patches) if len(patches) > 1 else ())
+        return type(self)(self.whole, tuple(patches) if len(patches) > 1 else ())
 
     @cached_property
     def _normals(self) -> Mixture:
@@ -112,15 +108,7 @@ class Patchwork:
 
 def _heights(ensemble: Ensemble | None, u: Array, walled: bool) -> Array:
     assert ensemble is not None, "it has been fitted"
-    return ensemble(u) if walled else ensemble.without_walls(u)
-
-
-def _held_out_error(ensemble: Ensemble, data: Training) -> float:
-    """The squared Hellinger distance at the sampled points, up to a factor."""
-    data = data.selected(data.fold >= 0)
-    predicted = ensemble(data.u)[data.fold, np.arange(len(data.u))]
-    surprises = np.minimum(np.array([predicted, data.height]) - data.expected, tuning.TRUST)
-    return float((np.diff(np.exp(surprises / 2), axis=0) ** 2).sum())
+    return ensemble(u, walled)
 
 
 def _cut(patch: Patch, u: Array, weight: Array) -> list[Patch]:

@@ -1,12 +1,15 @@
 """Learn edges of the support that are not bounds, such as `a + b < 1`, as soft half-spaces."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 from scipy.special import expit, log_expit
 
-from marginald_worker.inference.problem import Array
+from marginald_worker.inference import tuning
+from marginald_worker.inference.posterior.space import Space
+from marginald_worker.inference.problem import Array, Indices
 
 _MOST_WALLS = 12
 _MOST_TRIES = 20
@@ -50,6 +53,23 @@ class Walls:
         """The log of the chance that each of the (n, d) points has any density."""
         sides = _design(x, self.centre, self.spread) @ self.planes.T
         return np.asarray(log_expit(sides).sum(axis=1))
+
+
+def walls_of_folds(
+    u: Array, height: Array, fold: Indices, space: Space
+) -> tuple[Walls | None, ...]:
+    """Each fold's, from the (n, d) points of the others; None where there is no edge to learn."""
+    x, inside = space.natural(u), np.isfinite(height)
+    sides = [(x[(fold != k) & inside], x[(fold != k) & ~inside]) for k in range(tuning.FOLDS)]
+    return tuple(Walls.between(*each) if all(map(len, each)) else None for each in sides)
+
+
+def walled_in(heights: Array, u: Array, walls: Sequence[Walls | None], space: Space) -> Array:
+    """Each fold's heights at (n, d) points, lowered beyond its walls and the space's limits."""
+    x = space.natural(u) if any(walls) else u
+    for row, each in zip(heights, walls, strict=False):
+        row += each.log_inside(x) if each else 0.0
+    return np.where(space.holds(u), heights, -np.inf)
 
 
 def _design(x: Array, centre: Array, spread: Array) -> Array:

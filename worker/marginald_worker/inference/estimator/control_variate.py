@@ -13,7 +13,8 @@ from functools import cached_property
 import numpy as np
 
 from marginald_worker.inference import tuning
-from marginald_worker.inference.emulators.patches import Patchwork
+from marginald_worker.inference.emulators.emulator import Emulator
+from marginald_worker.inference.emulators.predictions import PredictionEmulator
 from marginald_worker.inference.estimator.cdf_error import Scenarios, Tally
 from marginald_worker.inference.estimator.importance_sample import GROUPS_IN_A_FOLD, Sample
 from marginald_worker.inference.numerics.mixture import log_sum
@@ -32,11 +33,12 @@ _LARGEST_LOG = 100.0
 class Surrogate:
     """Each point belongs to the region whose part of the last `proposal` is densest there.
 
-    `log_scales` turn each such part into the height that the region's mass would have.
+    `log_scales` turn each such part into the height that the region's mass would have, with any
+    allowance for an emulator that is believed further.
     """
 
     proposal: Proposal
-    patchworks: tuple[Patchwork, ...]
+    emulators: tuple[Emulator, ...]
     log_scales: Array
 
     def owners(self, u: Array) -> tuple[Indices, Array]:
@@ -52,14 +54,32 @@ class Surrogate:
 
         `only` leaves the other regions empty. Unless `walled`, no edge of the support is applied.
         """
-        if len(self.patchworks) == 1 and headroom == np.inf:
-            return self.patchworks[0](u, walled)
+        if len(self.emulators) == 1 and headroom == np.inf:
+            return self.emulators[0](u, walled)
         owner, expected = self.owners(u)
         heights = np.full((tuning.FOLDS, len(u)), -np.inf)
         for index in np.unique(owner) if only is None else [only]:
             rows = owner == index
-            heights[:, rows] = self.patchworks[index](u[rows], walled)
+            heights[:, rows] = self.emulators[index](u[rows], walled)
         return np.asarray(np.minimum(heights, expected + headroom))
+
+    @property
+    def knows_predictions(self) -> bool:
+        return all(isinstance(each, PredictionEmulator) for each in self.emulators)
+
+    def predictions(self, u: Array) -> Array | None:
+        """The simulator's, at (n, d) points; None unless every region has learnt them."""
+        owner, parts = self.owners(u)[0], []
+        for index, each in enumerate(self.emulators):
+            part = (
+                each.predictions(u[owner == index])
+                if isinstance(each, PredictionEmulator)
+                else None
+            )
+            if part is None:
+                return None
+            parts.append(part)
+        return np.concatenate(parts)[np.argsort(np.argsort(owner, kind="stable"))]
 
 
 @dataclass(frozen=True)

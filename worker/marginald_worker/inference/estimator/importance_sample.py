@@ -29,8 +29,8 @@ _ONE_LATTICE = 16 * GROUPS
 class Stage:
     """One round of points, (n, d), in independent groups.
 
-    `size` counts the draws that were lost too. `seen` is each point's row among the target's, or
-    -1 if it lay outside the space and was not evaluated. `log_counts` holds, for each pooled
+    `size` counts the draws that were lost too. `seen` is each point's row among the target's own,
+    or -1 if it lay outside the space and was not evaluated. `log_counts` holds, for each pooled
     stage, the log of its size times its density.
     """
 
@@ -47,20 +47,25 @@ class Stage:
         return np.asarray(np.log(self.size) + self.proposal.log_density(u))
 
 
-def drawn(proposal: Proposal, size: int, target: Target, rng: np.random.Generator) -> Stage:
-    """Evaluate about `size` points of a shifted lattice, or as many as the budget allows."""
+def drawn(
+    proposal: Proposal, size: int, also: Array, target: Target, rng: np.random.Generator
+) -> tuple[Stage, Array]:
+    """Evaluate at most `size` points of shifted lattices, and fewer if the budget ends.
+
+    The (n, d) points `also` share the round. Their heights are returned beside the stage.
+    """
+    size = max(1, min(size, target.density.remaining - len(also)))
     shifts = 1 if size <= _ONE_LATTICE else GROUPS
-    each = -(-size // shifts)
+    each = size // shifts
     lattices = [shifted_lattice(each, target.dimension + 1, rng) for _ in range(shifts)]
-    affordable = max(shifts, target.density.remaining // shifts * shifts)
-    u = proposal.draw(np.stack(lattices, axis=1).reshape(each * shifts, -1))[:affordable]
+    u = proposal.draw(np.stack(lattices, axis=1).reshape(each * shifts, -1))
     group = (rng.permutation(len(u)) if shifts == 1 else np.arange(len(u))) % GROUPS
     size, group, u = len(u), group[landed(u)], u[landed(u)]
-    first, inside = len(target), target.space.holds(u)
-    height, values = target.evaluate(u, scattered=True)
-    return Stage(
-        proposal, size, u, height, group, np.where(inside, first + inside.cumsum() - 1, -1), values
-    )
+    first, inside = len(target.own), target.space.holds(u)
+    height, values = target.evaluate(np.vstack([u, also]), scattered=True)
+    values = values.take(slice(int(inside.sum()))) if values and inside.any() else None
+    seen = np.where(inside, first + inside.cumsum() - 1, -1)
+    return Stage(proposal, size, u, height[: len(u)], group, seen, values), height[len(u) :]
 
 
 @dataclass(frozen=True)
@@ -82,6 +87,16 @@ class Sample:
         ]
         new = replace(new, log_counts=tuple(stage.log_count(new.u) for stage in (*kept, new)))
         return Sample((*older, new), self.total + len(new.u), self.rounds + 1)
+
+    def rescored(self, rows: Indices, target: Target) -> "Sample":
+        """With the heights and outputs that the target now has. `rows` are the new numbers of its
+        former own rows, or -1 for one that it lacks."""
+        heights, stages = np.r_[target.seen()[1][len(target.earlier) :], -np.inf], []
+        for stage in self.stages:
+            seen = np.where(stage.seen >= 0, rows[stage.seen], -1)
+            values = target.own.outputs(seen[seen >= 0]) if (seen >= 0).any() else None
+            stages.append(replace(stage, height=heights[seen], seen=seen, values=values))
+        return replace(self, stages=tuple(stages))
 
     @cached_property
     def u(self) -> Array:

@@ -1,4 +1,4 @@
-"""Cheap looks at the ground, which say how hard to search for other modes, and from where."""
+"""Cheap looks at the ground, for points on the slopes of other modes."""
 
 from itertools import combinations
 
@@ -8,68 +8,18 @@ from scipy.special import ndtri
 from marginald_worker.inference import tuning
 from marginald_worker.inference.numerics.angles import TURN, separation
 from marginald_worker.inference.numerics.lattice import shifted_lattice
-from marginald_worker.inference.optimise.batching import Search, together
 from marginald_worker.inference.optimise.climb import Mode
-from marginald_worker.inference.posterior.space import Axis, Space
-from marginald_worker.inference.problem import Array, Mask
+from marginald_worker.inference.optimise.schedule import Task, together
+from marginald_worker.inference.posterior.space import Space
+from marginald_worker.inference.problem import Array, Indices, Mask
 
-_ALONG_AXIS = np.array([-1.5, -0.6, 0.6, 1.5])
-_ROUND_A_CIRCLE = TURN / 5 * np.array([-2, -1, 1, 2])
-# A slope may rise by this share of itself, as a heavy-tailed prior makes it.
-_CONCAVE_SLACK = 0.1
-# A probit bends what is straight, so other scales would be a fairer test. But on those, a rainfall
-# model with two modes passed one time in ten. They are allowed only with so few parameters that
-# the scattered points and the shell leave little room for a mode.
-_WELL_COVERED = 2
 _ALONG_LEG = np.array([0.25, 0.5, 0.75, 1.0])
 
 
-def is_concave(
-    points: Array, heights: Array, scales: Array, space: Space, drop: float
-) -> Search[bool]:
-    """Whether the density is log-concave along each axis through these (n, d) points.
-
-    It is for regressions and normal hierarchies, which have no stray modes. It is seldom so for
-    mixtures, differential equations and other nonlinear models, which may. Nothing is concave
-    all round a circle, so an angle need only have a single peak.
-    """
-    along = np.where(space.angles[:, None], _ROUND_A_CIRCLE, np.outer(scales, _ALONG_AXIS))
-    offsets = np.eye(len(scales))[:, None] * along[..., None]
-    lines = yield np.reshape(points[:, None, None] + offsets, (-1, len(scales)))
-    middle = len(_ALONG_AXIS) // 2
-    lines = np.insert(lines.reshape(*points.shape, -1), middle, heights[:, None], axis=2)
-    places = points[..., None] + np.insert(along, middle, 0, axis=1)
-    return all(
-        _has_one_peak(lines[:, j])
-        if axis.periodic
-        else _is_concave(axis, places[:, j], lines[:, j], drop, len(scales) <= _WELL_COVERED)
-        for j, axis in enumerate(space.axes)
-    )
-
-
-def _has_one_peak(lines: Array) -> bool:
-    peaks = lines > np.maximum(np.roll(lines, 1, axis=1), np.roll(lines, -1, axis=1))
-    return bool(peaks.sum(axis=1).max() <= 1)
-
-
-def _is_concave(axis: Axis, u: Array, lines: Array, drop: float, on_any_scale: bool) -> bool:
-    """Of heights on (n, m) lines. The other scales are the natural one and its logarithm."""
-    views = [(u, lines)]
-    with np.errstate(invalid="ignore", divide="ignore"):
-        if axis.bounds == 2 and on_any_scale:
-            x, log_density = axis.natural(u) - axis.lower, lines - axis.log_slope(u)
-            views += [(x, log_density), (np.log(x), log_density)]
-        for x, y in views:
-            slopes = np.diff(y) / np.diff(x) * np.diff(x).mean(axis=1, keepdims=True)
-            if not (np.diff(slopes) > 2 * drop + _CONCAVE_SLACK * np.abs(slopes[:, 1:])).any():
-                return True
-    return False
-
-
-def shell_around(mode: Mode, longest: Array, rng: np.random.Generator) -> Array:
+def shell_around(mode: Mode, longest: Array, n_inputs: int, rng: np.random.Generator) -> Array:
     """Points in all directions, from one to three times as far out as sampling goes."""
     d = len(mode.location)
-    unit = shifted_lattice(min(12 * d, tuning.MOST_SHELL_POINTS), d + 1, rng)
+    unit = shifted_lattice(min(8 * n_inputs, tuning.MOST_SHELL_POINTS), d + 1, rng)
     directions = ndtri(unit[:, 1:])
     radii = (np.sqrt(d) + 4) * 3.0 ** unit[:, :1]
     moves = directions * radii / np.linalg.norm(directions, axis=1, keepdims=True) @ mode.root.T
@@ -96,14 +46,14 @@ def images_of(location: Array, space: Space) -> Array:
 
 
 def peaks_along_axes(
-    mode: Mode, space: Space, n_points: int, drop: float, rng: np.random.Generator
-) -> Search[tuple[Array, Array]]:
-    """Scan each parameter that has a finite range, with the rest held at the mode.
+    mode: Mode, space: Space, among: Indices, n_points: int, drop: float, rng: np.random.Generator
+) -> Task[tuple[Array, Array]]:
+    """Scan each parameter `among` these that has a finite range, with the rest held at the mode.
 
     Returns the other local maxima, (n, d), and their heights. A period's aliases show so.
     """
-    axes = np.flatnonzero((space.bounds == 2) | space.angles).tolist()
-    count = n_points // max(1, len(axes))
+    axes = among[((space.bounds == 2) | space.angles)[among]].tolist()
+    count = max(4, n_points // max(1, len(axes)))
     scans = [
         _scan(mode, space, axis, (np.arange(count) + rng.random()) / count, drop) for axis in axes
     ]
@@ -114,7 +64,7 @@ def peaks_along_axes(
 
 def _scan(
     mode: Mode, space: Space, axis: int, levels: Array, drop: float
-) -> Search[tuple[Array, Array]]:
+) -> Task[tuple[Array, Array]]:
     """It starts at these even `levels` of the range, and gets finer until it resolves the mode.
 
     A coarser one could step over another mode of the same width.
@@ -152,7 +102,7 @@ def _is_resolved(line: Array, place: int, drop: float) -> bool:
 
 def is_behind_valley(
     point: Array, height: float, mode: Mode, space: Space, drop: float
-) -> Search[bool]:
+) -> Task[bool]:
     """Whether the height dips on the way from a point to a mode.
 
     Positive parameters move last. A straight line would narrow a noise scale while the fit is

@@ -11,8 +11,8 @@ import numpy as np
 
 from marginald_worker.inference import tuning
 from marginald_worker.inference.numerics.mixture import LOG_ROOT_2PI, Mixture
-from marginald_worker.inference.optimise.batching import Search, resumed, run_together
 from marginald_worker.inference.optimise.climb import Mode, StepRule, climb_within
+from marginald_worker.inference.optimise.schedule import Task, resumed, run_together
 from marginald_worker.inference.problem import Array, Mask
 
 _MOST_SLICES, _MOST_STEPS = 20, 4
@@ -51,10 +51,13 @@ def profiles_of(
     log_mass: float,
     height_of: Callable[[Array], Array],
     rule: StepRule,
+    workers: int = 1,
 ) -> list[Profile]:
     """`core` and `log_mass` are the shape and mass of the tails' region."""
     with np.errstate(all="ignore"):
-        return run_together([_walk(tail, core, log_mass, rule) for tail in tails], height_of)
+        return run_together(
+            [_walk(tail, core, log_mass, rule) for tail in tails], height_of, workers
+        )
 
 
 def shares_of(slices: Sequence[Mode], log_mass: float) -> Array:
@@ -74,7 +77,7 @@ def mixture_of(slices: Sequence[Mode], weights: Array, core: Mixture) -> Mixture
     return Mixture(weights / weights.sum(), means, roots, core.angles)
 
 
-def _walk(tail: Tail, core: Mixture, log_mass: float, rule: StepRule) -> Search[Profile]:
+def _walk(tail: Tail, core: Mixture, log_mass: float, rule: StepRule) -> Task[Profile]:
     """Slices outward until their mass fades, each as a normal in all d parameters."""
     free, nearest = (
         np.arange(core.dimension) != tail.axis,
@@ -106,10 +109,10 @@ def _walk(tail: Tail, core: Mixture, log_mass: float, rule: StepRule) -> Search[
 
 def _top_of_slice(
     point: Array, free: Mask, root: Array, rule: StepRule
-) -> Search[tuple[Mode, float]]:
+) -> Task[tuple[Mode, float]]:
     """Its root has only the `free` parameters. Also gives the nats that were climbed."""
 
-    def climb_from(height: float) -> Search[Mode]:
+    def climb_from(height: float) -> Task[Mode]:
         start = Mode(point, height, root)
         return climb_within(free, start, replace(rule, precision=0.0), True, _MOST_STEPS)
 

@@ -1,85 +1,169 @@
 """One wave of climbs, side by side. Each ends as soon as it can find nothing new."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from marginald_worker.inference import tuning
 from marginald_worker.inference.modes.basins import Basin
-from marginald_worker.inference.modes.scout import first_scales
-from marginald_worker.inference.optimise.batching import Search, run_together
-from marginald_worker.inference.optimise.bfgs import ascend
+from marginald_worker.inference.modes.starts import first_scales
 from marginald_worker.inference.optimise.climb import Mode, StepRule, climb, stacked
+from marginald_worker.inference.optimise.gauss_newton import GaussNewton, linear_slopes
+from marginald_worker.inference.optimise.gradient_check import measure_curvature
+from marginald_worker.inference.optimise.quasi_newton import Differences, Gradients
+from marginald_worker.inference.optimise.schedule import Task, run, together
+from marginald_worker.inference.optimise.trust_region import LocalModel, Quadratic, ascend
 from marginald_worker.inference.posterior.target import Target
 from marginald_worker.inference.problem import Array
 
 # Of a parameter's scale, and of its sd at the best mode with the others held.
 _NUDGE, _NUDGE_IN_SDS = 1e-4, 1e-2
+# What a climb usually takes: so many steps for each parameter.
+_STEPS_FOR_A_PARAMETER = 3
+
+GiveUp = Callable[[Mode, float], bool]
+
+
+@dataclass(frozen=True)
+class Start:
+    """A point that has been run. A `fair` one was drawn at random, and is no hint of some mode."""
+
+    location: Array
+    height: float
+    fair: bool = False
 
 
 @dataclass(frozen=True)
 class Ending:
     """Where a climb ended, or the top of the known basin that it came to.
 
-    `is_new` marks a mode outside every basin that was known by then.
+    `is_new` marks a mode outside every basin that was known by then, and `is_stray` a climb that
+    was given up outside them all.
     """
 
     place: Mode
-    is_new: bool
+    fair: bool
+    is_new: bool = False
+    is_stray: bool = False
+
+
+def usual_cost(target: Target) -> int:
+    """About how many evaluations one climb takes."""
+    k = len(target.problem.inputs)
+    if target.problem.observations is not None or target.has_gradient:
+        return 10 + 2 * _STEPS_FOR_A_PARAMETER * k
+    return _STEPS_FOR_A_PARAMETER * k * (k + 1)
+
+
+def is_hopeless(highest: float, height: float, pace: float) -> bool:
+    """Whether a climb that gains so much a step is too slow to come near the highest point."""
+    return tuning.PATIENCE * pace < highest - tuning.LOWEST_RIVAL - height
 
 
 class Wave:
-    """`modes` are all that have been found, heaviest first."""
+    """`modes` are all that have been found, heaviest first.
+
+    If a budget stops it, `endings` holds the climbs that ended, and `unfinished` the others.
+    """
 
     def __init__(
         self, target: Target, rule: StepRule, basins: Sequence[Basin], modes: Sequence[Mode]
     ) -> None:
-        self._target, self._rule, self._best = target, rule, modes[0]
+        self._target, self._rule, self._modes = target, rule, modes
         self._known = [(basin, _top_of(basin, modes)) for basin in basins]
-        self._highest = self._best.height
+        self._highest = self._highest_mode = modes[0].height if modes else -np.inf
+        self._units = first_scales(target)
         self._polishing: list[Mode] = []
+        self._under_way = 0
+        self._slopes = linear_slopes(target) if modes and target.problem.observations else None
+        self.endings: list[Ending] = []
+        self.unfinished: dict[int, Start] = {}
+        self.wrong_gradients: list[int] = []
 
-    def endings(self, points: Array, heights: Array) -> list[Ending]:
-        """Climb from (n, d) points."""
-        root = np.diag(first_scales(self._target))
-        starts = [Mode(*each, root) for each in zip(points, heights, strict=True)]
-        return run_together([self._climb(start) for start in starts], self._target)
+    def run(self, starts: Sequence[Start]) -> None:
+        """No more climbs are under way at once than the budget can see through."""
+        target = self._target
+        self.unfinished = dict(enumerate(starts))
+        at_once = max(1, target.density.remaining // (2 * usual_cost(target)))
+        climbs = [self._followed(index) for index in range(len(starts))]
+        run(together(climbs, target.problem.workers, at_once), target)
 
-    def _climb(self, start: Mode) -> Search[Ending]:
-        last, paces = start, []
+    def _followed(self, index: int) -> Task[None]:
+        start = self.unfinished[index]
+        last = Mode(start.location, start.height, np.diag(self._units))
 
         def give_up(place: Mode, pace: float) -> bool:
             nonlocal last
             last, self._highest = place, max(self._highest, place.height)
-            lack = self._highest - tuning.LOWEST_RIVAL - place.height
-            reached = self._reached(place, self._best.height - tuning.NEGLIGIBLE)
-            return reached is not None or tuning.PATIENCE * pace < lack
+            self.unfinished[index] = replace(start, location=place.location, height=place.height)
+            reached = self._reached(place, self._highest_mode - tuning.NEGLIGIBLE)
+            return reached is not None or is_hopeless(self._highest, place.height, pace)
+
+        self._under_way += 1
+        mode = None if give_up(last, np.inf) else (yield from self._climb(last, give_up))
+        self._under_way -= 1
+        del self.unfinished[index]
+        if mode is None or self._reached(mode):
+            top = self._reached(mode or last)
+            self.endings.append(Ending(top or last, start.fair, is_stray=top is None))
+            return
+        self._known.append((Basin.of(mode, self._target.space.angles), mode))
+        self._highest_mode = max(self._highest_mode, mode.height)
+        self.endings.append(Ending(mode, start.fair, is_new=True))
+
+    def _climb(self, start: Mode, give_up: GiveUp) -> Task[Mode | None]:
+        """The top, with the normal that fits there; None if that would be of no use."""
+        top: Mode | None = start
+        if (model := self._local_model(start)) is not None:
+            top = yield from ascend(model, self._rule.longest, give_up)
+            if top is None or self._reached(top) or self._is_spoken_for(top):
+                return None
+        if isinstance(model, GaussNewton):
+            return top
+        assert top is not None, "a climb that gave up has returned"
+        self._polishing.append(top)
+        if isinstance(model, Gradients) and (mode := (yield from self._by_gradients(top))):
+            return mode
+        heights = [top.height]
 
         def give_up_newton(place: Mode) -> bool:
-            paces.append(place.height - last.height)
-            return give_up(place, max(paces[-3:]) if len(paces) > 2 else np.inf)
+            heights.append(place.height)
+            return give_up(place, max(np.diff(heights)[-3:]) if len(heights) > 3 else np.inf)
 
-        if (nudges := self._nudges()) is not None:
-            top = yield from ascend(start, nudges, give_up)
-            if top is None or self._reached(top) or self._is_spoken_for(top):
-                return Ending(self._reached(last) or last, is_new=False)
-            start = top
-        self._polishing.append(start)
-        mode = yield from climb(start, self._rule, give_up_newton, informed=True)
-        if mode is None or self._reached(mode):
-            return Ending(self._reached(mode or last) or last, is_new=False)
-        self._known.append((Basin.of(mode, self._target.space.angles), mode))
-        return Ending(mode, is_new=True)
+        return (yield from climb(top, self._rule, give_up_newton, informed=True))
 
-    def _nudges(self) -> Array | None:
-        """The steps of forward differences; None if the values are too coarse for them."""
-        coarseness = max(self._rule.noise, self._rule.precision * abs(self._best.height))
-        if coarseness > _NUDGE_IN_SDS**2 / 10:
+    def _local_model(self, start: Mode) -> LocalModel | None:
+        """None if the values are too coarse for small differences."""
+        target, rule = self._target, self._rule
+        if target.problem.observations is not None:
+            return GaussNewton(start, target, rule.jitter, self._has_idle_workers, self._slopes)
+        if target.has_gradient:
+            return Gradients(start, target)
+        if max(rule.noise, rule.precision * abs(self._highest_mode)) > _NUDGE_IN_SDS**2 / 10:
             return None
-        whitening = Basin.of(self._best, self._target.space.angles).shape.whitenings[0]
-        held_sds = 1 / np.linalg.norm(whitening, axis=0)
-        return np.asarray(np.minimum(_NUDGE * first_scales(self._target), _NUDGE_IN_SDS * held_sds))
+        nudges = np.minimum(_NUDGE * self._units, _NUDGE_IN_SDS * self._held_sds(self._modes[0]))
+        return Differences(start, nudges, rule.longest)
+
+    def _by_gradients(self, top: Mode) -> Task[Mode | None]:
+        """None if the gradients prove wrong."""
+        steps = np.minimum(5 * _NUDGE_IN_SDS * self._held_sds(top), self._rule.longest / 10)
+        measured = yield from measure_curvature(top, steps, self._rule, self._target)
+        if len(measured.wrong):
+            self.wrong_gradients += measured.wrong.tolist()
+            return None
+        curvature = measured.curvature * np.outer(self._units, self._units)
+        return replace(top, root=Quadratic(self._units, 0 * steps, curvature).root)
+
+    def _held_sds(self, mode: Mode) -> Array:
+        """Each parameter's sd with the others held."""
+        whitening = Basin.of(mode, self._target.space.angles).shape.whitenings[0]
+        return np.asarray(1 / np.linalg.norm(whitening, axis=0).clip(min=1e-150))
+
+    def _has_idle_workers(self) -> bool:
+        problem = self._target.problem
+        has_budget = self._target.density.remaining > 20 * usual_cost(self._target)
+        return has_budget and self._under_way * (len(problem.inputs) + 1) <= problem.workers
 
     def _reached(self, place: Mode, lowest: float = -np.inf) -> Mode | None:
         """The top of a known basin that holds the place, if it is above both that and `lowest`.

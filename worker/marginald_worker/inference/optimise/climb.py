@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from marginald_worker.inference.optimise.batching import Search
+from marginald_worker.inference.optimise.schedule import Task
 from marginald_worker.inference.optimise.stencil import Stencil, measure_axes, measure_pairs
 from marginald_worker.inference.problem import Array, Mask
 
@@ -64,13 +64,14 @@ class StepRule:
     """Stencils bend by `drop`, or more where the values are too coarse for that.
 
     `noise` is the values' sd and `precision` their relative rounding. No step moves a coordinate
-    by more than `longest`, (d,).
+    by more than `longest`, (d,). Between runs, predictions vary by `jitter` of their size.
     """
 
     drop: float
     noise: float
     precision: float
     longest: Array
+    jitter: float = 0.0
 
     def drop_at(self, height: float) -> float:
         return max(self.drop, 10 * self.noise, 300 * self.precision * abs(height))
@@ -82,7 +83,7 @@ def climb(
     give_up: Callable[[Mode], bool] | None = None,
     informed: bool = False,
     most_steps: int = MOST_STEPS,
-) -> Search[Mode | None]:
+) -> Task[Mode | None]:
     """Climb from `start`, whose `root` is a first guess at the scales.
 
     `give_up` sees each new place, and may end the climb with None.
@@ -151,7 +152,7 @@ def climb(
 
 def climb_within(
     free: Mask, place: Mode, rule: StepRule, informed: bool, most_steps: int
-) -> Search[Mode]:
+) -> Task[Mode]:
     """Climb in the `free` coordinates of a place alone. Its root and the answer have only those."""
     point, start = place.location, replace(place, location=place.location[free])
     search = climb(start, replace(rule, longest=rule.longest[free]), None, informed, most_steps)
@@ -182,7 +183,7 @@ def _on_slope(place: Mode, stencil: Stencil, curvature: Array, drop: float) -> M
     return replace(place, root=stencil.steps @ whitening)
 
 
-def _step_back(end: Mode, start: Mode, drop: float, longest: Array) -> Search[Mode]:
+def _step_back(end: Mode, start: Mode, drop: float, longest: Array) -> Task[Mode]:
     """A place on the way back with room around it: a corner says nothing of the scales."""
     points = end.location + np.outer(_BACK, start.location - end.location)
     heights = yield points
@@ -234,7 +235,7 @@ def _newton(curvature: Array, stencil: Stencil, drop: float) -> tuple[Array, Arr
 
 def _line_search(
     here: Mode, stencil: Stencil, step: Array, longest: Array
-) -> Search[tuple[Array, float]]:
+) -> Task[tuple[Array, float]]:
     """The highest point along `step`, or of the stencil if that is higher."""
     room = 1 / max(1e-300, float(np.max(np.abs(step) / longest)))
     lengths = np.r_[0.0, np.unique(np.minimum(_LINE * min(1.0, room), room))]

@@ -7,14 +7,14 @@ halves the first climb on regressions of 7 and 10 parameters.
 import numpy as np
 
 from marginald_worker.inference import tuning
-from marginald_worker.inference.optimise.batching import Search
 from marginald_worker.inference.optimise.climb import Mode, StepRule, climb_within
+from marginald_worker.inference.optimise.schedule import Task
 from marginald_worker.inference.problem import Array, Mask
 
 _SPACING, _BLIND_MOVE, _MOST_ROUNDS = 0.5, 2.0, 8
 
 
-def head_start(start: Mode, positive: Mask, rule: StepRule) -> Search[Mode | None]:
+def head_start(start: Mode, positive: Mask, rule: StepRule) -> Task[Mode | None]:
     """None unless only a few parameters are `positive`, (d,), and so likely to be scales."""
     if not 0 < positive.mean() <= tuning.MOST_SCALES:
         return None

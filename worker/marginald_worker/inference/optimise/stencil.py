@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from marginald_worker.inference.optimise.batching import Search
+from marginald_worker.inference.optimise.schedule import Task
 from marginald_worker.inference.problem import Array
 
 # A second difference within this factor of the wanted one is good enough to use.
@@ -34,7 +34,7 @@ class Stencil:
 
 def measure_axes(
     centre: Array, height: float, steps: Array, drop: float, longest: Array, pairs: bool = False
-) -> Search[Stencil]:
+) -> Task[Stencil]:
     """Rescale each step until the height bends by about `drop` over it.
 
     No step moves a coordinate by more than `longest`, (d,). With `pairs`, the first round also
@@ -97,7 +97,7 @@ def measure_axes(
     return Stencil(steps * np.where(kept == 0, scale, kept), slope, bend, ahead, walled, mixed)
 
 
-def measure_pairs(centre: Array, height: float, stencil: Stencil) -> Search[Array]:
+def measure_pairs(centre: Array, height: float, stencil: Stencil) -> Task[Array]:
     """Minus the Hessian, (d, d), in units of the stencil's steps."""
     i, j = np.triu_indices(len(centre), k=1)
     curvature, mixed = np.diag(stencil.bend), stencil.mixed.copy()

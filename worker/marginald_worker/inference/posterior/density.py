@@ -17,7 +17,7 @@ from marginald_worker.inference.problem import (
 
 # Models write -1e300 or -DBL_MAX for zero density. No real log density is this low, and
 # differences of such numbers would overflow.
-_STAND_IN_FOR_ZERO = -1e150
+STAND_IN_FOR_ZERO = -1e150
 
 
 class Density:
@@ -26,6 +26,8 @@ class Density:
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         self.evaluations = 0
+        self.reserve = 0
+        """How much of the budget is held back for later."""
         self.best_point = np.full(problem.dimension, np.nan)
         self.best_log_density = -np.inf
         self._nan_count = 0
@@ -37,18 +39,23 @@ class Density:
 
     @property
     def remaining(self) -> int:
-        return self.problem.max_evaluations - self.evaluations
+        return self.problem.max_evaluations - self.evaluations - self.reserve
 
     def __call__(self, points: Array) -> Values:
         """Evaluate (n, d) points, n > 0. Each log density comes back finite or minus infinity."""
+        outputs, log_density = self.run(points)
+        return replace(outputs, log_density=log_density)
+
+    def run(self, points: Array) -> tuple[Values, Array]:
+        """The model's own outputs at (n, d) points, and the log posterior that they give."""
         points = self.clipped(points)
         if len(points) > self.remaining:
             raise BudgetSpentError("max_evaluations")
-        values = self.problem.evaluate(points[:, self.problem.inputs])
-        values = replace(values, log_density=self.problem.log_posterior(points, values))
+        outputs = self.problem.evaluate(points[:, self.problem.inputs])
+        log_density = self.problem.log_posterior(points, outputs)
         self.evaluations += len(points)
-        self._check(points, values.log_density)
-        return replace(values, log_density=self.adopt(points, values.log_density))
+        self._check(points, log_density)
+        return outputs, self.adopt(points, log_density)
 
     def clipped(self, points: Array) -> Array:
         return np.asarray(np.clip(points, *self._inside))
@@ -62,7 +69,7 @@ class Density:
 
     def adopt(self, points: Array, log_density: Array) -> Array:
         """Take note of (n, d) points and their values. Returns the values, finite or -inf."""
-        log_density = np.where(log_density > _STAND_IN_FOR_ZERO, log_density, -np.inf)
+        log_density = np.where(log_density > STAND_IN_FOR_ZERO, log_density, -np.inf)
         top = int(np.argmax(log_density))
         if log_density[top] > self.best_log_density:
             self.best_point, self.best_log_density = points[top].copy(), float(log_density[top])

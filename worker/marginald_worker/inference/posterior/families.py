@@ -16,6 +16,8 @@ COUNTS: tuple[Family, ...] = ("poisson", "negative_binomial", "binomial")
 
 # NumPy draws no larger Poisson variate.
 _LARGEST_RATE = 1e18
+# Added to a count before its variance is stabilised (Anscombe 1948).
+_ANSCOMBE = 3 / 8
 
 
 class Noise(Protocol):
@@ -34,6 +36,9 @@ class Noise(Protocol):
 
     def draw(self, rng: np.random.Generator) -> Array: ...
 
+    def residuals(self, y: Array) -> Array:
+        """y less the centre, on a scale where the log density is about minus half its square."""
+
 
 @dataclass(frozen=True)
 class Normal:
@@ -49,6 +54,9 @@ class Normal:
 
     def above(self, y: Array) -> Array:
         return np.asarray(special.ndtr((self.centre - y) / self.sd))
+
+    def residuals(self, y: Array) -> Array:
+        return (y - self.centre) / self.sd
 
     def draw(self, rng: np.random.Generator) -> Array:
         return self.centre + self.sd * rng.standard_normal(self.centre.shape)
@@ -66,6 +74,9 @@ class Lognormal:
 
     def above(self, y: Array) -> Array:
         return self.of_log.above(np.log(y))
+
+    def residuals(self, y: Array) -> Array:
+        return self.of_log.residuals(np.log(y))
 
     def draw(self, rng: np.random.Generator) -> Array:
         return np.asarray(np.exp(self.of_log.draw(rng)))
@@ -88,6 +99,10 @@ class Student:
     def above(self, y: Array) -> Array:
         return np.asarray(special.stdtr(self.df, (self.centre - y) / self.scale))
 
+    def residuals(self, y: Array) -> Array:
+        z = (y - self.centre) / self.scale
+        return np.asarray(np.sign(z) * np.sqrt((self.df + 1) * np.log1p(z * z / self.df)))
+
     def draw(self, rng: np.random.Generator) -> Array:
         return self.centre + self.scale * rng.standard_t(self.df, self.centre.shape)
 
@@ -105,6 +120,10 @@ class Laplace:
 
     def above(self, y: Array) -> Array:
         return self._upper_tail((y - self.centre) / self.scale)
+
+    def residuals(self, y: Array) -> Array:
+        z = (y - self.centre) / self.scale
+        return np.asarray(z / np.sqrt((1 + np.abs(z)) / 2))
 
     def draw(self, rng: np.random.Generator) -> Array:
         return self.centre + self.scale * rng.laplace(size=self.centre.shape)
@@ -127,6 +146,9 @@ class Poisson:
 
     def above(self, y: Array) -> Array:
         return np.asarray(special.gammainc(np.floor(y) + 1, self.mean))
+
+    def residuals(self, y: Array) -> Array:
+        return np.asarray(2 * (np.sqrt(y + _ANSCOMBE) - np.sqrt(self.mean + _ANSCOMBE)))
 
     def draw(self, rng: np.random.Generator) -> Array:
         is_valid = (self.mean >= 0) & (self.mean < _LARGEST_RATE)
@@ -153,6 +175,10 @@ class NegativeBinomial:
         chance = self.mean / (self.size + self.mean)
         return np.asarray(special.betainc(np.floor(y) + 1, self.size, chance))
 
+    def residuals(self, y: Array) -> Array:
+        a, b = (np.arcsinh(np.sqrt((each + _ANSCOMBE) / self.size)) for each in (y, self.mean))
+        return np.asarray(2 * np.sqrt(self.size) * (a - b))
+
     def draw(self, rng: np.random.Generator) -> Array:
         spread = rng.standard_gamma(self.size, self.mean.shape) / self.size
         return Poisson(self.mean * spread).draw(rng)
@@ -174,6 +200,11 @@ class Binomial:
     def above(self, y: Array) -> Array:
         inner = special.betainc(np.floor(y) + 1, self.trials - np.floor(y), self.chance)
         return np.where(y < 0, 1.0, np.where(y >= self.trials, 0.0, inner))
+
+    def residuals(self, y: Array) -> Array:
+        counts, whole = (y, self.chance * self.trials), self.trials + 2 * _ANSCOMBE
+        a, b = (np.arcsin(np.sqrt((each + _ANSCOMBE) / whole)) for each in counts)
+        return np.asarray(2 * np.sqrt(whole) * (a - b))
 
     def draw(self, rng: np.random.Generator) -> Array:
         is_valid = np.isfinite(self.chance * self.trials)

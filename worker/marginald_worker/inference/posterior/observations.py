@@ -129,6 +129,37 @@ class Series:
             return self._observed_part.noise(x, predicted[:, self.observed])
         return self._innovations(x, predicted)
 
+    def residuals(self, x: Array, predicted: Array) -> Array:
+        """Standardised and independent, for least squares: (n, len(observed)).
+
+        A censored value has none while the centre lies beyond its limit.
+        """
+        with np.errstate(all="ignore"):
+            z = self.given_earlier_values(x, predicted).residuals(self.values[self.observed])
+        for flags, side in (self.below_limit, np.minimum), (self.above_limit, np.maximum):
+            if flags is not None:
+                z = np.where(flags[self.observed], side(z, 0), z)
+        return z
+
+    def noise_in_predictions(self, x: Array, predicted: Array) -> Array:
+        """The change in each observed value's prediction that moves it by one sd of its noise."""
+        part, predicted = self._observed_part, predicted[:, self.observed]
+        nudge = 1e-6 * (np.abs(predicted) + 1e-3 * np.abs(predicted).max(initial=1e-150))
+        with np.errstate(all="ignore"):
+            z = part.noise(x, predicted - nudge * np.sign(predicted - nudge)).residuals(
+                part.centre(x, predicted)
+            )
+            return np.asarray(nudge / np.abs(z))
+
+    @property
+    def linear_below(self) -> float:
+        """The size above which a prediction matters by its logarithm; infinite if it never does."""
+        if not (_is_constant(self.offset, 0.0) and _is_constant(self.scale, 1.0)):
+            return np.inf
+        if self.family == "lognormal" and len(self.observed):
+            return 1e-3 * float(np.nanmin(self.values))
+        return 0.1 if self.family in ("poisson", "negative_binomial") else np.inf
+
     def _count_noise(self, x: Array, mean: Array) -> Noise:
         if self.family == "poisson":
             return families.Poisson(mean)
@@ -214,6 +245,14 @@ class Observations:
         is_broken = ~np.isfinite(predicted[np.ix_(suspect, self.observed)]).all(axis=1)
         total[suspect[is_broken]] = np.nan
         return total
+
+    def residuals(self, x: Array, predicted: Array) -> Array:
+        """Those of all the series, side by side: (n, len(observed))."""
+        return np.hstack([each.residuals(x, part) for each, part in self.split(predicted)])
+
+    def noise_in_predictions(self, x: Array, predicted: Array) -> Array:
+        """That of all the series, side by side: (n, len(observed))."""
+        return np.hstack([each.noise_in_predictions(x, p) for each, p in self.split(predicted)])
 
     @cached_property
     def _has_limits(self) -> bool:

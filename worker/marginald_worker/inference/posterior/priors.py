@@ -172,6 +172,13 @@ def support(prior: DeclaredPrior) -> tuple[float, float]:
     return 0.0 if isinstance(prior, _POSITIVE) else -math.inf, math.inf
 
 
+def has_pole_at_zero(prior: DeclaredPrior) -> bool:
+    """Whether a proper prior's density rises without limit toward 0."""
+    if isinstance(prior, BetaPrior):
+        return prior.shape1 < 1
+    return isinstance(prior, GammaPrior) and prior.shape < 1
+
+
 def check_prior(prior: DeclaredPrior, name: str, lower: float, upper: float) -> None:
     """Raise ValueError unless the prior is well formed and positive between the bounds."""
     subject = f"The {prior.family} prior of {name!r}"

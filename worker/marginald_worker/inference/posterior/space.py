@@ -1,6 +1,7 @@
 """Map the bounds away, so that every parameter ranges over the whole line."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -8,19 +9,22 @@ from scipy.special import ndtr, ndtri
 
 from marginald_worker.inference.numerics.angles import TURN
 from marginald_worker.inference.numerics.mixture import LOG_ROOT_2PI
-from marginald_worker.inference.problem import Array, Mask
+from marginald_worker.inference.posterior.priors import LoguniformPrior, has_pole_at_zero
+from marginald_worker.inference.problem import Array, Indices, Mask, Problem
 
 # No value lies further out than this, or nearer to a bound than its inverse: squares stay finite.
 _REACH = 1e100
 # Users write -1e10 for "no bound". Mapping a bound so far from the start would lose the digits
 # that matter, so it stays a wall.
 _REMOTE = 1e7
+# A prior with a pole at 0 is followed this far: a gamma of shape 0.02 has 1% below 1e-100.
+_NEAREST_TO_A_POLE = 1e-290
 
 
-def _just_above(bound: float) -> float:
+def _just_above(bound: float, nearest: float = 1 / _REACH) -> float:
     if bound < -_REACH:
         return -_REACH
-    return bound + max(1 / _REACH, 2 * float(np.spacing(abs(bound))))
+    return bound + max(nearest, 2 * float(np.spacing(abs(bound))))
 
 
 @dataclass(frozen=True)
@@ -29,7 +33,8 @@ class Axis:
 
     The probit makes a flat density normal. `low` and `high` are the limits of the mapped
     coordinate, beyond which floating point cannot tell a value from its bound. A `periodic`
-    parameter becomes an angle in radians, which has no bounds.
+    parameter becomes an angle in radians, which has no bounds. A `logarithmic` one has the probit
+    of its log, which makes a log-uniform density normal.
     """
 
     lower: float
@@ -37,13 +42,35 @@ class Axis:
     low: float = -np.inf
     high: float = np.inf
     periodic: bool = False
+    logarithmic: bool = False
 
     @classmethod
-    def between(cls, lower: float, upper: float, start: float) -> Self:
+    def between(cls, lower: float, upper: float, start: float, pole: bool = False) -> Self:
         far = _REMOTE * max(1.0, abs(start)) if lower < start < upper else np.inf
         axis = cls(lower if lower > -far else -np.inf, upper if upper < far else np.inf)
-        low, high = axis.mapped(np.array([_just_above(lower), -_just_above(-upper)]))
-        return cls(axis.lower, axis.upper, float(low), float(high))
+        return axis._ending(lower, upper, _NEAREST_TO_A_POLE if pole else 1 / _REACH)
+
+    @classmethod
+    def of(cls, problem: Problem, index: int) -> Self:
+        lower, upper = float(problem.lower[index]), float(problem.upper[index])
+        if index in problem.periodic:
+            return cls(lower, upper, periodic=True)
+        prior = problem.priors[index].prior if index in problem.priors else None
+        if isinstance(prior, LoguniformPrior) and 1 / _REACH < 10 * lower < upper < _REACH:
+            return cls(lower, upper, logarithmic=True)._ending(lower, upper, 0.0)
+        start = float(np.nan_to_num(problem.initial[index]))
+        return cls.between(lower, upper, start, prior is not None and has_pole_at_zero(prior))
+
+    def _ending(self, lower: float, upper: float, nearest: float) -> Self:
+        low, high = self.mapped(np.array([_just_above(lower, nearest), -_just_above(-upper)]))
+        return replace(self, low=float(low), high=float(high))
+
+    @property
+    def _width(self) -> float:
+        """Of the range on which the probit acts."""
+        return (
+            float(np.log(self.upper / self.lower)) if self.logarithmic else self.upper - self.lower
+        )
 
     @property
     def bounds(self) -> int:
@@ -61,7 +88,9 @@ class Axis:
             return (x - self.lower) * (TURN / (self.upper - self.lower))
         if self.bounds == 2:
             below, above = x - self.lower, self.upper - x
-            score = ndtri(np.minimum(below, above) / (self.upper - self.lower))
+            if self.logarithmic:
+                below, above = np.log1p(below / self.lower), np.log1p(above / x)
+            score = ndtri(np.minimum(below, above) / self._width)
             return np.where(below < above, score, -score)
         if self.bounds == 0:
             return x
@@ -72,7 +101,9 @@ class Axis:
         if self.periodic:
             return self.lower + u * ((self.upper - self.lower) / TURN)
         if self.bounds == 2:
-            gap = (self.upper - self.lower) * ndtr(-np.abs(u))
+            gap = self._width * ndtr(-np.abs(u))
+            if self.logarithmic:
+                return np.where(u < 0, self.lower * np.exp(gap), self.upper * np.exp(-gap))
             return np.where(u < 0, self.lower + gap, self.upper - gap)
         if self.bounds == 0:
             return u
@@ -83,33 +114,63 @@ class Axis:
         if self.periodic:
             return np.full_like(u, np.log((self.upper - self.lower) / TURN))
         if self.bounds == 2:
-            return np.asarray(np.log(self.upper - self.lower) - LOG_ROOT_2PI - u**2 / 2)
+            slope = np.asarray(np.log(self._width) - LOG_ROOT_2PI - u**2 / 2)
+            return slope + np.log(self.natural(u)) if self.logarithmic else slope
         if self.bounds == 0:
             return np.zeros_like(u)
         return u if np.isfinite(self.lower) else -u
 
 
+@dataclass(frozen=True, eq=False)
 class Space:
-    """The maps of all d parameters. Points are (..., d): `x` natural and `u` mapped."""
+    """The maps of all d parameters. Points are (..., d): `x` natural and `u` mapped.
 
-    def __init__(
-        self, lower: Array, upper: Array, initial: Array, periodic: tuple[int, ...] = ()
-    ) -> None:
-        starts = np.nan_to_num(initial, nan=0.0)
-        self.angles = np.isin(np.arange(len(lower)), periodic)
-        self.axes = [
-            Axis(low, high, periodic=True) if angle else Axis.between(low, high, start)
-            for low, high, start, angle in zip(lower, upper, starts, self.angles, strict=True)
-        ]
-        self.low = np.array([axis.low for axis in self.axes])
-        self.high = np.array([axis.high for axis in self.axes])
-        self.bounds = np.array([axis.bounds for axis in self.axes])
-        with np.errstate(divide="ignore"):
-            guess = self.mapped(initial)
-        # A guess on a bound is no place to start from.
-        self.guessed = (guess > self.low) & (guess < self.high)
+    `initial` is the user's first guess, with NaN for none.
+    """
+
+    axes: tuple[Axis, ...]
+    initial: Array
+
+    @classmethod
+    def of(cls, problem: Problem) -> Self:
+        return cls(tuple(Axis.of(problem, j) for j in range(problem.dimension)), problem.initial)
+
+    @cached_property
+    def angles(self) -> Mask:
+        return np.array([axis.periodic for axis in self.axes])
+
+    @cached_property
+    def low(self) -> Array:
+        return np.array([axis.low for axis in self.axes])
+
+    @cached_property
+    def high(self) -> Array:
+        return np.array([axis.high for axis in self.axes])
+
+    @cached_property
+    def bounds(self) -> Indices:
+        """How many bounds each map takes away."""
+        return np.array([axis.bounds for axis in self.axes])
+
+    @cached_property
+    def guessed(self) -> Mask:
+        """Which parameters have a guess. One on a bound is no place to start from."""
+        return np.asarray((self._guess > self.low) & (self._guess < self.high))
+
+    @cached_property
+    def start(self) -> Array:
+        """The guess, or else the middle."""
         middle = np.clip(np.pi * self.angles, self.low + 1, self.high - 1)
-        self.start = np.where(self.guessed, guess, middle)
+        return np.where(self.guessed, self._guess, middle)
+
+    @cached_property
+    def _guess(self) -> Array:
+        with np.errstate(divide="ignore"):
+            return self.mapped(self.initial)
+
+    def within(self, columns: Indices) -> "Space":
+        """The maps of these parameters alone."""
+        return Space(tuple(self.axes[j] for j in columns), self.initial[columns])
 
     def mapped(self, x: Array) -> Array:
         return np.stack([axis.mapped(x[..., j]) for j, axis in enumerate(self.axes)], axis=-1)

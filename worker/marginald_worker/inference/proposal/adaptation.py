@@ -56,7 +56,9 @@ def adapted(
     d = region.core.dimension
     paid, errors = missed
     errors = np.minimum(errors, errors.sum() / np.sqrt(len(errors) + 1)) + 1e-300
-    paid_share = tuning.RESIDUAL_SHARE * min(1.0, effective_size(errors) / (20 * d))
+    paid_share = tuning.RESIDUAL_SHARE * min(
+        1.0, effective_size(errors) / (20 * d), errors.sum() / tuning.NOTABLE_ERROR
+    )
     for round_ in range(_MOST_ROUNDS):
         particles = particles_of(region, surrogate, rng)
         if not np.isfinite(particles.log_weight).any():
@@ -104,13 +106,11 @@ def _wanted(particles: Particles, space: Space) -> Array:
     )
     tempered = special.softmax(tempered + np.minimum(height - floor, 0))
     each = particles.heights + particles.log_volume
-    doubt = np.ptp(np.exp(each - each.max()), axis=0) + 1e-9 * posterior
-    plain = 1 - tuning.TEMPERED_SHARE - tuning.DOUBT_SHARE
-    return np.asarray(
-        plain * posterior
-        + tuning.TEMPERED_SHARE * tempered
-        + tuning.DOUBT_SHARE * doubt / doubt.sum()
-    )
+    masses = np.exp(each - each.max())
+    doubt = np.ptp(masses, axis=0) / (np.median(masses, axis=0).sum() + 1e-300)
+    doubt *= tuning.DOUBT_SHARE / max(doubt.sum(), tuning.NOTABLE_ERROR)
+    plain = 1 - tuning.TEMPERED_SHARE - doubt.sum()
+    return np.asarray(plain * posterior + tuning.TEMPERED_SHARE * tempered + doubt)
 
 
 def _flattened(weight: Array, least_effective: float) -> Array:

@@ -3,13 +3,12 @@
 from collections.abc import Sequence
 
 from marginald_worker.inference.estimate import Marginal, Notice
+from marginald_worker.inference.modes.evidence import smallest_basin
 from marginald_worker.inference.modes.mode_search import ModeSearch
 from marginald_worker.inference.optimise.climb import Mode
 from marginald_worker.inference.problem import Problem
 from marginald_worker.inference.results.tabulate import mass_at_bound
-
-# Below this, noise in a log density changes no answer, and is mere rounding.
-_NOTABLE_NOISE = 1e-3
+from marginald_worker.inference.results.tails import heavy_tails
 
 
 def budget_spent(budget: str, cdf_error: float | None, problem: Problem) -> Notice:
@@ -41,25 +40,52 @@ def search_incomplete(climbs: int, error_if_complete: float | None) -> Notice:
     return Notice("search_incomplete", message)
 
 
-def at_bounds(marginals: Sequence[Marginal], problem: Problem) -> list[Notice]:
-    return [
+def what_was_searched(search: ModeSearch) -> str:
+    """A sentence or two for the result, on how small a mode could have been missed."""
+    if search.one_mode:
+        return "No other mode was sought, since the request says that there is only one."
+    if not search.drawn or any(start.fair for start in search.unfinished):
+        if search.target.problem.searched_before:
+            return "The search for other modes is that of the job which this one refines."
+        return "The search for other modes has not ended, so a mode of any size may be missing."
+    problem = search.target.problem
+    is_ranged = (search.target.space.bounds == 2) | search.target.space.angles
+    is_ranged[[j for j, prior in problem.priors.items() if prior.gives_a_scale]] = True
+    where = "the priors and bounds"
+    if not is_ranged.all():
+        where += ", and around the first guess where there are none"
+    return (
+        f"Other modes were sought from {search.drawn:,} random starts, drawn from {where}. "
+        f"A mode that draws {100 * smallest_basin(search.drawn):.2g}% of such starts is found 19 "
+        "times in 20. One with a smaller basin could have been missed."
+    )
+
+
+def of_marginals(marginals: Sequence[Marginal], problem: Problem) -> list[Notice]:
+    """Warnings of mass that lies against a bound, and of tails too heavy for a mean or an sd."""
+    at_bounds = [
         notice
-        for index, marginal in enumerate(marginals)
-        if index not in problem.periodic
-        for notice in mass_at_bound(marginal, problem.lower[index], problem.upper[index])
+        for j, marginal in enumerate(marginals)
+        if j not in problem.periodic
+        for notice in mass_at_bound(
+            marginal, problem.lower[j], problem.upper[j], problem.priors.get(j)
+        )
     ]
+    return [*at_bounds, *heavy_tails(marginals)]
 
 
 def of_search(search: ModeSearch, modes: Sequence[Mode]) -> list[Notice]:
     """`modes` are those that hold a notable share of the mass, heaviest first."""
     found = list(search.warnings)
-    if search.rule.noise > _NOTABLE_NOISE:
+    if search.wrong_gradients:
+        names = [search.target.problem.names[j] for j in search.wrong_gradients]
         message = (
-            f"The log density varies by about {search.rule.noise:.2g} between calls at one "
-            "point. The result is for the mean of the density, which is right if each call gives "
-            "an unbiased estimate of it. Fixing the model's random seed makes the job cheaper."
+            f"The gradient is missing or disagrees with the log density for {', '.join(names[:8])}"
+            f"{' and others' if len(names) > 8 else ''}. It was ignored, which costs more "
+            "evaluations and leaves the answer right. Check its signs and its order, and that it "
+            "is the gradient of the value that the function returns, on the parameters' own scale."
         )
-        found.append(Notice("noisy_density", message))
+        found.append(Notice("wrong_gradient", message, names[0]))
     if len(modes) > 1:
         density, natural = search.target.density, search.target.space.natural
         first, second = (density.describe(natural(mode.location)) for mode in modes[:2])

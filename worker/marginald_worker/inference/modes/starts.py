@@ -1,5 +1,7 @@
 """Scatter points to climb from, and see how exact the model's values are."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.special import ndtr
 
@@ -7,8 +9,10 @@ from marginald_worker.errors import JobError
 from marginald_worker.inference import tuning
 from marginald_worker.inference.numerics.angles import TURN
 from marginald_worker.inference.numerics.lattice import normal_lattice
-from marginald_worker.inference.optimise.climb import StepRule
+from marginald_worker.inference.optimise.climb import Mode, StepRule
+from marginald_worker.inference.optimise.gauss_newton import with_noise_fitted
 from marginald_worker.inference.posterior.bounded_prior import BoundedPrior
+from marginald_worker.inference.posterior.link import Link
 from marginald_worker.inference.posterior.target import Target
 from marginald_worker.inference.problem import Array
 
@@ -16,7 +20,7 @@ from marginald_worker.inference.problem import Array
 _LARGEST_ROUND = 4096
 # A level this low, the same everywhere, is a stand-in for zero rather than a flat posterior.
 _SUSPECT_LEVEL = -1e4
-_NOISE_REPEATS = 12
+_NOISE_REPEATS, _MOST_FITTED = 12, 128
 # A matrix product may round differently in a batch of another size. That is not noise.
 _ROUNDING = 1e-13
 
@@ -35,18 +39,57 @@ def first_scales(target: Target) -> Array:
     return np.asarray(np.ptp(_from_priors(target, ends, np.array([[-0.5], [0.5]])), axis=0))
 
 
-def scatter(target: Target, n_points: int, rng: np.random.Generator, decades: float = 0.3) -> Array:
-    """Points from the priors, or across two bounds, or around the guess at several scales."""
+def scatter(
+    target: Target,
+    n_points: int,
+    rng: np.random.Generator,
+    decades: float = 0.3,
+    fair: bool = False,
+) -> Array:
+    """Points from the priors, or across two bounds, or else around the guess at several scales.
+
+    A guess may be the only clue to where, in a wide range, the mass is. So half of the points lie
+    near it, unless they are to be `fair` to every mode.
+    """
     space = target.space
     z = normal_lattice(n_points, target.dimension + 1, rng)
     reach, z = 10 ** (decades * z[:, :1]), z[:, 1:]
     free = space.start + 2 * first_scales(target) * reach * z
     half_line = space.start + np.log1p(1.5 * reach) * z
     anywhere = np.where(space.angles, TURN * ndtr(z), np.choose(space.bounds, [free, half_line, z]))
-    # A guess may be the only clue to where, in a wide range, the mass is.
     near = space.start + np.minimum(first_scales(target), np.abs(free - space.start)) * reach * z
     ranged = (space.bounds == 2) | np.isin(range(z.shape[1]), [*_scaling_priors(target)])
-    return np.where(ranged & space.guessed & (reach < 1), near, _from_priors(target, anywhere, z))
+    is_near = ranged & space.guessed & (reach < 1) & (not fair)
+    return np.where(is_near, near, _from_priors(target, anywhere, z))
+
+
+def fair_starts(target: Target, count: int, rng: np.random.Generator) -> tuple[Array, Array, int]:
+    """The first `count` random points that have any density, their heights, and how many it took.
+
+    They are not chosen by height, which would favour some modes over others. Where hardly any
+    point has density, there may be fewer.
+    """
+    points, heights = np.empty((0, target.dimension)), np.empty(0)
+    while (found := np.isfinite(heights).sum()) < count and len(points) < tuning.MOST_DRAWN:
+        wanted = (count - found) * (len(points) + 1) / (found + 1)
+        size = min(
+            int(np.ceil(wanted)), max(count, 3 * len(points)), tuning.MOST_DRAWN - len(points)
+        )
+        new = scatter(target, size, rng, fair=True)
+        points = np.vstack([points, new])
+        heights = np.r_[heights, target.evaluate(new, scattered=True)[0]]
+    rows = np.flatnonzero(np.isfinite(heights))[:count]
+    return points[rows], heights[rows], int(rows[-1]) + 1 if len(rows) == count else len(points)
+
+
+def best_starts(points: Array, heights: Array, target: Target) -> tuple[Array, Array]:
+    """Points that have been run, best first, each with the parameters of its noise fitted."""
+    points, heights = highest(points, heights)
+    if not (target.problem.unsent and len(points)):
+        return points, heights
+    units = first_scales(target)
+    fitted = [with_noise_fitted(point, units, target) for point in points[:_MOST_FITTED]]
+    return highest(*map(np.array, zip(*fitted, strict=True)))
 
 
 def scout(target: Target, n_points: int, rng: np.random.Generator) -> tuple[Array, Array]:
@@ -59,7 +102,7 @@ def scout(target: Target, n_points: int, rng: np.random.Generator) -> tuple[Arra
         levels = np.unique(values[np.isfinite(values)])
         suspect = len(levels) == 1 and levels[0] < _SUSPECT_LEVEL
         if len(levels) and (not suspect or n_points >= _LARGEST_ROUND):
-            return highest(points, heights)
+            return best_starts(points, heights, target)
         if n_points >= _LARGEST_ROUND or not target.density.remaining:
             guess = target.density.describe(target.space.natural(first_guess(target)))
             raise JobError(
@@ -86,13 +129,20 @@ def exact_steps(target: Target) -> StepRule:
     return StepRule(tuning.STENCIL_DROP, 0.0, float(np.finfo(float).eps), longest)
 
 
-def measure_noise(target: Target, point: Array, height: float) -> float:
-    """The standard deviation of the height at one point; one evaluation if it is exact."""
-    if abs(target(point[None])[0] - height) <= _ROUNDING * (1 + abs(height)):
-        return 0.0
-    heights = target(np.tile(point, (_NOISE_REPEATS, 1)))
-    finite = heights[np.isfinite(heights)] - height
-    return float(np.std(finite)) if len(finite) else 0.0
+def with_noise_measured(rule: StepRule, place: Mode, target: Target) -> StepRule:
+    """With the spread between runs at one place. That takes one run if there is none."""
+    points = np.tile(place.location, (_NOISE_REPEATS, 1))
+    if abs(target.evaluate(points[:1])[0][0] - place.height) <= _ROUNDING * (1 + abs(place.height)):
+        return rule
+    heights, outputs = target.evaluate(points)
+    if outputs is None or not (is_finite := np.isfinite(heights)).any():
+        return rule
+    rule = replace(rule, noise=float(np.std(heights[is_finite] - place.height)))
+    if target.problem.observations is None:
+        return rule
+    rows = Link.of(target.problem.observations).rows(outputs)[is_finite]
+    size = np.linalg.norm(rows.mean(axis=0)) + 1e-300
+    return replace(rule, jitter=float(np.linalg.norm(rows.std(axis=0)) / size))
 
 
 def relative_precision(log_densities: Array) -> float:

@@ -1,0 +1,71 @@
+"""Tell in three or four evaluations that a start lies on the very normal of a known mode.
+
+Along a line, one normal's log density is a parabola whose top is at the mode. On the way from
+another mode's slopes it is not, and neither is it across a gap in the support. A start that passes
+needs no climb, which makes the search of a linear regression cheap. Any other start is climbed.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from marginald_worker.inference.optimise.climb import Mode
+from marginald_worker.inference.optimise.schedule import Task
+from marginald_worker.inference.posterior.space import Space
+from marginald_worker.inference.problem import Array
+
+# The parabola may miss a point by this share of its fall, and its top the mode by so many sds.
+_MISFIT, _TOP_WITHIN = 0.002, 1.5
+# A slope may rise by this share of itself, as a heavy-tailed prior makes it.
+_CONCAVE_SLACK = 0.1
+# In sds. With this ratio between them, one of the points falls in any valley before another peak.
+_ALONG_SCALE = 3 * 1.7 ** np.arange(12)
+
+
+@dataclass(frozen=True)
+class Path:
+    is_normal: bool
+    is_concave: bool
+
+
+def noise_scale(space: Space) -> int | None:
+    """The one positive parameter among several. A regression is normal only with it held."""
+    positive = np.flatnonzero(space.bounds == 1)
+    return int(positive[0]) if len(positive) == 1 < len(space.axes) else None
+
+
+def has_one_peak_in_scale(mode: Mode, starts: Array, space: Space, drop: float) -> Task[bool]:
+    """Whether the height only falls along the noise scale, out to the furthest of the starts."""
+    if (axis := noise_scale(space)) is None:
+        return True
+    sd, gaps = np.linalg.norm(mode.root[axis]), starts[:, axis] - mode.location[axis]
+    sides = [sign * _ALONG_SCALE[_ALONG_SCALE * sd < (sign * gaps).max()] for sign in (-1, 1)]
+    heights = yield mode.location + np.outer(
+        np.concatenate(sides), sd * np.eye(len(mode.root))[axis]
+    )
+    lines = [np.r_[mode.height, each] for each in np.split(heights, [len(sides[0])])]
+    return all((line[1:] < line[:-1] + drop).all() for line in lines)
+
+
+def path_to(mode: Mode, start: Array, height: float, space: Space, drop: float) -> Task[Path]:
+    """Along a line that is straight on the parameters' own scale, with the noise scale held."""
+    if space.angles.any():
+        return Path(is_normal=False, is_concave=False)
+    end, axis = mode.location.copy(), noise_scale(space)
+    if axis is not None:
+        end[axis] = start[axis]
+    ends = space.natural(np.array([start, end]))
+    with np.errstate(all="ignore"):
+        inner = space.mapped(ends[0] + np.outer([1 / 3, 2 / 3], ends[1] - ends[0]))
+    asked = yield (inner if axis is None else np.vstack([inner, end]))
+    if not np.isfinite(line := np.r_[height, asked, mode.height][:4]).all():
+        return Path(is_normal=False, is_concave=False)
+    line -= space.log_jacobian(np.vstack([start, inner, end]))
+    rises, bends = np.diff(line), -np.diff(line, 2)
+    is_concave = bool((bends > -2 * drop - _CONCAVE_SLACK * np.abs(rises[1:])).all())
+    if not (bends.min() > 0 and np.ptp(bends) < _MISFIT * np.ptp(line)):
+        return Path(False, is_concave)
+    # In thirds of the line, and then in the mode's sds.
+    overshoot = rises[-1] / bends[-1] - 0.5
+    third = mode.distance(mode.location + inner[1] - end)
+    return Path(bool(abs(overshoot) * third < _TOP_WITHIN), is_concave)
