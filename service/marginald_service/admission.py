@@ -93,7 +93,7 @@ def _refuse_second_priors(
     parameters: Sequence[Parameter], bound: BoundModel, name: str, registry: Registry
 ) -> None:
     for index, parameter in enumerate(parameters):
-        is_own = parameter.name in bound.names
+        is_own = parameter.name in bound.names and parameter.name not in bound.flat
         if is_own and parameter.prior is not None and (model := registry.describe(name)).priors:
             takes_others = "priors" in (model.data_schema or {}).get("properties", {})
             advice = "Submit a job with yours in `data.priors`" if takes_others else "Leave it out"

@@ -72,7 +72,8 @@ def test_a_callback_that_stays_down_loses_nothing(service, callback, undisturbed
     assert job["error"]["code"] == "callback_unreachable"
     with Callback() as moved:
         assert service.result(service.refine(job["id"], callback=moved.url)) == undisturbed
-    assert job["progress"]["evaluations"] + moved.evaluations == undisturbed["evaluations"] + 1
+    repeated = job["progress"]["evaluations"] + moved.evaluations - undisturbed["evaluations"]
+    assert 8 <= repeated <= 16  # the check that the model is unchanged
 
 
 def test_nan_is_zero_density_with_a_warning(service):

@@ -20,11 +20,20 @@ def test_an_example_fits_its_schema_and_runs(service, name):
 
 def test_a_request_may_fix_a_models_parameter(service):
     fixed = [{"name": "tau", "lower": 1e-6, "upper": 1e-6}]
-    result = service.solve(
-        {"model": "eight-schools", "parameters": fixed, "tolerance": 0.05, "seed": 1}
-    )
+    result = service.solve({"model": "eight-schools", "parameters": fixed, "seed": 1})
     assert result["fixed"] == {"tau": 1e-6}
     assert result["marginals"][0]["sd"] == pytest.approx(3.157, abs=0.02)  # of complete pooling
+
+
+def test_a_models_parameter_takes_a_declared_prior_only_once_its_own_is_flat(service):
+    request = {
+        "model": "glm",
+        "parameters": {"name": "x", "lower": 1, "upper": 9, "prior": "loguniform"},
+    }
+    data = {"table": {"x": [1, 2, 3, 4], "y": [2.1, 3.8, 6.3, 7.9]}}
+    assert "would have two" in service.http.post("/v1/jobs", json=request | {"data": data}).text
+    job_id = service.submit(request | {"data": data | {"priors": {"x": "uniform"}}})
+    service.http.delete(f"/v1/jobs/{job_id}")
 
 
 def test_bad_data_is_refused_at_submission(service):

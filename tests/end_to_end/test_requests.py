@@ -49,7 +49,7 @@ def earlier(points, log_density, **fields):
         (pull(on_error="ignore"), 422, "on_error: 'ignore' is not known"),
         (pull(method={"modes": "one", "starts": 9}), 422, "no search to start"),
         (pull({"name": "a", "lower": 0, "periodic": True}), 422, "[0].periodic: 'a' is periodic"),
-        (pull({"name": "a", "lower": 50, "prior": NORMAL}), 422, "prior of 'a' has no mass"),
+        (pull({"name": "a", "lower": 1e6, "prior": NORMAL}), 422, "prior of 'a' has no mass"),
         (pull({"name": "a", "upper": 0, "prior": "loguniform"}), 422, "prior of 'a' has no mass"),
         (pull({"name": "a", "initial": -1, "prior": "loguniform"}), 422, "parameters[0].initial"),
         (pull({"name": "a", "prior": NORMAL | {"sd": 0}}), 422, "'a' needs a positive `sd`"),

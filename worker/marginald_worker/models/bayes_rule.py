@@ -67,7 +67,8 @@ def posterior(
     def gradient(points: Array) -> Array:
         return score(points) + np.column_stack([*map(_slope, chosen, points.T)])
 
-    return BoundModel(parameters, log_density, gradient=gradient)
+    flat = frozenset(name for name, prior in given.items() if prior.family == "uniform")
+    return BoundModel(parameters, log_density, gradient=gradient, flat=flat)
 
 
 def _parameter(unknown: Unknown, prior: Prior) -> Parameter:

@@ -34,7 +34,7 @@ class BoundModel:
 
     `check_bounds` takes the parameters with which a job would run, and raises `DataError` if the
     posterior is improper within their bounds. `gradient` maps (n, d) points to that of the log
-    density, (n, d).
+    density, (n, d). The user has made the priors of the `flat` parameters constant.
     """
 
     parameters: tuple[Parameter, ...]
@@ -42,6 +42,7 @@ class BoundModel:
     warnings: tuple[str, ...] = ()
     check_bounds: Callable[[Sequence[Requested]], None] = lambda requested: None
     gradient: Callable[[Array], Array] | None = None
+    flat: frozenset[str] = frozenset()
 
     @property
     def names(self) -> list[str]:
