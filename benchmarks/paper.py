@@ -1,8 +1,10 @@
 """Rerun the comparisons of Joshi, Brown and Joe, and draw their figures."""
 
+import argparse
 from collections.abc import Iterator
 from functools import cache
 from multiprocessing import Pool
+from pathlib import Path
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -18,7 +20,7 @@ from marginald_worker.models.paper_examples import GAMMA_PRIORS
 from marginald_worker.models.registry import Registry
 from tests.support.problems import adapt, over_box
 
-_SEEDS = range(10)
+_ADAPTIVE_SEEDS = 3
 _GRID = {"point_set": "grid", "nodes": 5, "fit": "spline"}
 _WEIGHTED = Anova(tuple(GammaPrior(shape=p.shape, rate=p.rate) for p in GAMMA_PRIORS[:10]))
 _SHAPES = {"multimodal-4d": (1024, 4096), "beta-4d": (512, 1024)}
@@ -76,7 +78,7 @@ def _comparisons() -> Iterator[tuple[str, str, Options]]:
     yield "gamma-10d", "Korobov", {"points": 2**16}
 
 
-def _draw_shapes() -> None:
+def _draw_shapes(folder: Path) -> None:
     figure, rows = plt.subplots(2, 4, figsize=(11, 4.4), layout="constrained")
     for panels, (model, sizes) in zip(rows, _SHAPES.items(), strict=True):
         for panel, truth, box in zip(panels, exact_marginals(model), _boxes(model), strict=True):
@@ -94,10 +96,10 @@ def _draw_shapes() -> None:
     figure.legend(
         *rows[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=4, frameon=False
     )
-    figure.savefig(IMAGES / "paper-shapes.png", dpi=90)
+    figure.savefig(folder / "paper-shapes.png", dpi=90)
 
 
-def _draw_convergence(scores: list[tuple[str, str, Array]]) -> None:
+def _draw_convergence(scores: list[tuple[str, str, Array]], folder: Path) -> None:
     figure, panels = plt.subplots(1, 3, figsize=(11, 3.2), sharey=True, layout="constrained")
     labels = sorted({label for model, label, _ in scores if model in _CONVERGENCE})
     for panel, model in zip(panels, _CONVERGENCE, strict=True):
@@ -109,23 +111,22 @@ def _draw_convergence(scores: list[tuple[str, str, Array]]) -> None:
         panel.set(title=model, xlabel="evaluations")
     panels[0].set_ylabel("mean Hellinger distance")
     figure.legend(*panels[1].get_legend_handles_labels(), loc="outside right center", frameon=False)
-    figure.savefig(IMAGES / "paper-convergence.png", dpi=90)
+    figure.savefig(folder / "paper-convergence.png", dpi=90)
 
 
 def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seeds", type=int, default=10, help="2 or more")
+    parser.add_argument("--most-points", type=int, default=2**19, help="leave out larger lattices")
+    parser.add_argument("--images", type=Path, default=IMAGES, help="the folder for the figures")
+    flags = parser.parse_args()
+    scores = []
     with Pool() as pool:
-        scores = [
-            (
-                model,
-                label,
-                np.array(
-                    pool.starmap(
-                        _score, [(model, options, seed) for seed in _SEEDS[: 10 if options else 3]]
-                    )
-                ),
-            )
-            for model, label, options in _comparisons()
-        ]
+        for model, label, options in _comparisons():
+            if (options or {}).get("points", 0) <= flags.most_points:
+                seeds = range(flags.seeds if options else min(flags.seeds, _ADAPTIVE_SEEDS))
+                runs = pool.starmap(_score, [(model, options, seed) for seed in seeds])
+                scores.append((model, label, np.array(runs)))
     scores.sort(key=lambda score: (score[0], score[1], score[2][0, 0]))
     print_table(
         ["example", "points", "evaluations", "mean Hellinger distance", "its sd over seeds"],
@@ -140,8 +141,8 @@ def main() -> None:
             for m, label, r in scores
         ),
     )
-    _draw_shapes()
-    _draw_convergence(scores)
+    _draw_shapes(flags.images)
+    _draw_convergence(scores, flags.images)
 
 
 if __name__ == "__main__":

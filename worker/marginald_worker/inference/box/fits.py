@@ -104,9 +104,9 @@ def polynomials(projection: Projection, degrees: list[int], logs: bool = False) 
         means = means.clip(min=_LOG_FLOOR * means.max())
         weight = weight * np.sqrt(means[0])  # the log of a small mean is mostly noise
         means = np.log(means)
-    root = np.sqrt(weight)
-    q, r = np.linalg.qr(root[:, None] * _basis(projection.abscissa, max(degrees)))
-    along = q.T @ (root * means).T
+    scale = np.sqrt(weight)
+    q, r = np.linalg.qr(scale[:, None] * _basis(projection.abscissa, max(degrees)))
+    along = q.T @ (scale * means).T
     for degree in degrees:
         size = degree + 1
         coefficients = np.linalg.solve(r[:size, :size], along[:size])

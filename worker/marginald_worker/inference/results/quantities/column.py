@@ -145,7 +145,8 @@ def _table(x: Array, continuous: Array, jumps: Array) -> Table:
     slopes = np.diff(continuous) / widths
     left, right = np.r_[slopes[0], slopes], np.r_[slopes, slopes[-1]]
     # Beside a gap or a spike, a central difference would spill mass over the wider interval.
-    density = np.gradient(continuous, x).clip(0, 2 * np.minimum(left, right))
+    share = np.r_[0, widths] / (np.r_[0, widths] + np.r_[widths, 0])
+    density = (left + share * (right - left)).clip(0, 2 * np.minimum(left, right))
     cdf = continuous + jumps.cumsum()
     atoms = np.flatnonzero(jumps)
     cdf[atoms - 1] += jumps[atoms] / 2

@@ -140,6 +140,10 @@ class PaidPoints:
         aim = _FREE_SHARE * max(tolerance, paid_error)
         most = min(_MOST_FREE, 2 ** int(np.log2(_MOST_NUMBERS / self._columns.shape[1])))
         size = min(_FEWEST_FREE, most)
+        # Those that paid points find hardest are the hardest for free points too.
+        judged = sorted(helped, key=lambda j: -bound(helped[j].plain.quick_errors))[
+            :_JUDGED_COLUMNS
+        ]
 
         def column(index: int) -> Column:
             return Column(helped[index].plain.name, *self._pair(predicted, index), sample)
@@ -151,7 +155,7 @@ class PaidPoints:
                 return None
             rows = np.flatnonzero(weighted.weight > NEGLIGIBLE / len(u))
             predicted, sample = self.interpolant(u[rows]), weighted.subset(rows).normalised()
-            error = max(bound(column(j).quick_errors) for j in list(helped)[:_JUDGED_COLUMNS])
+            error = max(bound(column(j).quick_errors) for j in judged)
             if error <= aim or size >= most:
                 return column, float(mass.sum())
             size = min(most, size * 2 ** int(np.ceil(1.5 * np.log2(error / aim))))

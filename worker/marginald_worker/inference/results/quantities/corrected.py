@@ -64,7 +64,7 @@ class Residuals:
     def quick_errors(self) -> Array:
         """Nearly the CDF's error in each bootstrap replicate, if the integral is exact."""
         knots = np.union1d(self.plain.sketch.knots(FEW_KNOTS, 1.0), self.plain.sketch.atoms)
-        shares = _signed_shares(self.mean, self.sd, self.sample, knots)
+        shares = mixture_shares(self.mean, self.sd, self.sample, knots)
         sums = Tally(shares[:, None], self.sample.group_mass, self.inflation)
         errors = Scenarios([sums], self.plain.shares(knots).sum(axis=0)[None]).errors(0)
         return QUICK_MARGIN * errors + self.plain.bias
@@ -101,9 +101,6 @@ class CorrectedColumn(Column):
     def effective(self) -> float:
         return self.free.effective
 
-    def shares(self, knots: Array) -> Array:
-        return _signed_shares(self.mean, self.sd, self.sample, knots)
-
     def deviations(self, shares: Array, group_mass: Array) -> Array:
         cdf = shares.sum(axis=0)[None]
         return np.vstack([each.pulls(cdf)[:, 0] for each in self._sums(shares, group_mass)])
@@ -118,16 +115,6 @@ class CorrectedColumn(Column):
             Tally(shares[:cut, None], group_mass[:cut]),
             Tally(shares[cut:, None], group_mass[cut:], self.residuals.inflation),
         ]
-
-
-def _signed_shares(mean: Array, sd: Array, sample: Weighted, knots: Array) -> Array:
-    """`mixture_shares` where weights may be negative."""
-    shares = np.zeros((sample.groups, len(knots)))
-    for sign in (1, -1):
-        if (rows := sign * sample.weight > 1e-300).any():
-            part = Weighted(sign * sample.weight[rows], sample.group[rows], sample.groups)
-            shares += sign * mixture_shares(mean[rows], sd[rows], part, knots)
-    return shares
 
 
 def _spread_out(true: Array, predicted: Array, plain: Column) -> tuple[Array, Array, Array]:

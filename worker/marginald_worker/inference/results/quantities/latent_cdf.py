@@ -16,7 +16,10 @@ _NARROW = 0.2
 
 
 def mixture_shares(mean: Array, sd: Array, sample: Weighted, knots: Array) -> Array:
-    """Each group's share of the CDF at each of k rising knots, (groups, k). An sd may be 0."""
+    """Each group's share of the CDF at each of k rising knots, (groups, k).
+
+    An sd may be 0, and a weight may be negative.
+    """
     interval = np.searchsorted(knots, mean)
     exact = sd == 0
     shares = np.zeros((sample.groups, len(knots)))
@@ -32,8 +35,12 @@ def mixture_shares(mean: Array, sd: Array, sample: Weighted, knots: Array) -> Ar
             sample.subset(~exact),
         )
     cell = _cells(sd, interval.clip(1, len(knots) - 1) - 1, knots)
+    if (negative := sample.weight < 0).any():
+        # Both signs are cut into the same cells, so that terms which cancel still do once merged.
+        cell = 2 * cell + negative
     totals = sample.totals(cell, int(cell.max()) + 1)
     mass = totals.sum(axis=0)
+    mass[mass == 0] = 1.0
     centre = np.bincount(cell, sample.weight * mean) / mass
     variance = np.bincount(cell, sample.weight * (sd**2 + (mean - centre[cell]) ** 2)) / mass
     scale = np.sqrt(variance).clip(min=1e-150)

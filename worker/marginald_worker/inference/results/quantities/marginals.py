@@ -15,6 +15,8 @@ from marginald_worker.inference.results.tails import heavy_tails
 NEGLIGIBLE = 1e-7
 # Larger values would overflow when squared, and count as infinite.
 _LARGEST = 1e150
+# A density between smaller values would overflow, and they count as zero.
+_SMALLEST = 1e-280
 # Less missing mass than this is counted in the error, but not worth a warning.
 _WORTH_A_WARNING = 1e-4
 # A quantity has set a job's cost if its bound is this many times every parameter's.
@@ -93,6 +95,7 @@ def plain_columns(values: Values, sample: Weighted) -> Iterator[Column]:
             mean = values.latent_mean[rows, index - derived]
             sd = values.latent_sd[rows, index - derived]
         usable = (np.abs(mean) < _LARGEST) & (sd >= 0) & (sd < _LARGEST)
+        mean = np.where(np.abs(mean) < _SMALLEST, 0.0, mean)
         # An sd that rounding cannot tell from 0 would leave no room between knots.
         sd = np.where(sd > 1e-12 * np.abs(mean) + 1 / _LARGEST, sd, 0.0)
         if usable.all():

@@ -21,7 +21,7 @@ _STEPS_OUTWARD = np.geomspace(1e-3, 1, 6)
 _REACH_IN_SD = 6.0
 # An interval gets another knot where the CDF leaves its chord by more than this, over the root
 # of the sample size: half as much again as noise alone would give.
-_BEND = 0.2
+_CHORD_GAP = 0.2
 _REFINEMENTS = 4
 # A moment is untrustworthy once the outermost 0.2% of the draws give this share of it. That
 # happens for the mean of a Cauchy, and the variance of a Student-t with 2 degrees of freedom.
@@ -63,11 +63,11 @@ class Sketch:
         chosen = np.searchsorted(cdf, levels).clip(max=len(x) - 1)
         chosen = np.unique(np.r_[0, chosen, len(x) - 1])
         for _ in range(_REFINEMENTS):
-            bend = np.abs(cdf - np.interp(x, x[chosen], cdf[chosen]))
-            worst = np.maximum.reduceat(bend, chosen)
-            if not (bent := worst[worst > _BEND / np.sqrt(min(effective, SIZE))]).size:
+            gap = np.abs(cdf - np.interp(x, x[chosen], cdf[chosen]))
+            worst = np.maximum.reduceat(gap, chosen)
+            if not (large := worst[worst > _CHORD_GAP / np.sqrt(min(effective, SIZE))]).size:
                 break
-            chosen = np.union1d(chosen, np.flatnonzero(np.isin(bend, bent)))
+            chosen = np.union1d(chosen, np.flatnonzero(np.isin(gap, large)))
         below = self.lowest + (x[0] - self.lowest) * (1 - _STEPS_OUTWARD)
         above = self.highest - (self.highest - x[-1]) * (1 - _STEPS_OUTWARD)
         return np.unique(np.concatenate([below, x[chosen], above]))
