@@ -1,6 +1,6 @@
-"""Run marginald on the benchmark's posteriors, and compare it with the peers' stored runs.
+"""Race marginald against its peers: true error against evaluations, and against turns.
 
-Each outcome is stored as it ends. Then the tables are printed and the plot is drawn again.
+The tools that are named run, and replace their stored runs. Then all the stored runs are compared.
 """
 
 import argparse
@@ -10,56 +10,36 @@ from pathlib import Path
 
 from benchmarks.common import IMAGES
 from benchmarks.peers import stored_runs
-from benchmarks.peers.comparison import SETS, draw, print_tables
-from benchmarks.peers.contenders import OURS, PEERS
-from benchmarks.posteriors import POSTERIORS
-
-# Beyond this, only marginald and emcee finish in minutes.
-_MOST_PARAMETERS = 10
+from benchmarks.peers.comparison import draw, print_comparison
+from benchmarks.peers.contenders import OURS, TOOLS
+from benchmarks.peers.races import RACES
 
 
 def _options() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "names", nargs="*", default=list(SETS), help=f"posteriors, or sets: {', '.join(SETS)}"
+        "--tools", nargs="*", choices=TOOLS, default=list(OURS), help="none, to compare only"
     )
-    parser.add_argument(
-        "--peers",
-        nargs="+",
-        choices=PEERS,
-        help="run these in place of marginald, wherever no run of theirs is stored",
-    )
-    parser.add_argument("--again", action="store_true", help="replace the peers' stored runs")
-    parser.add_argument("--report", action="store_true", help="run nothing")
-    parser.add_argument("--seeds", type=int, default=1)
-    parser.add_argument("--cap", type=float, default=300, help="seconds for one run")
+    parser.add_argument("--races", nargs="+", choices=RACES, default=RACES)
+    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--budget", type=int, default=300_000, help="most evaluations for a run")
     parser.add_argument("--record", type=Path, default=stored_runs.RECORD)
     parser.add_argument("--plot", type=Path, default=IMAGES / "peers.png")
-    options = parser.parse_args()
-    if unknown := set(options.names) - set(SETS) - set(POSTERIORS):
-        parser.error(f"there is no posterior or set called {', '.join(sorted(unknown))}")
-    return options
+    return parser.parse_args()
 
 
 def main() -> None:
     options = _options()
     warnings.simplefilter("ignore")
-    names = [name for each in options.names for name in SETS.get(each, [each])]
     runs = stored_runs.read(options.record)
-    for tool in [] if options.report else options.peers or OURS:
-        for name in names:
-            posterior = POSTERIORS[name]
-            if tool in PEERS and (name, tool) in runs and not options.again:
-                continue
-            if posterior.dimension > _MOST_PARAMETERS and tool not in ("marginald", "emcee"):
-                continue
-            run, seeds = (OURS | PEERS)[tool], range(1, options.seeds + 1)
-            runs[name, tool] = stored_runs.pooled(
-                [run(posterior, seed, options.cap) for seed in seeds]
-            )
-            stored_runs.write(runs, options.record)
-            print(f"{tool} on {name}: {runs[name, tool]}", file=sys.stderr)
-    print_tables(runs)
+    for name in options.tools:
+        for race in (race for race in options.races if race in TOOLS[name].races):
+            runs = {key: results for key, results in runs.items() if key[:2] != (race, name)}
+            for seed in range(1, options.seeds + 1):
+                runs[race, name, seed] = results = list(TOOLS[name].run(race, seed, options.budget))
+                stored_runs.write(runs, options.record)
+                print(f"{name} on {race}, seed {seed}:", *results[-1:], file=sys.stderr)
+    print_comparison(runs)
     draw(runs, options.plot)
 
 

@@ -1,107 +1,71 @@
-"""The tables and the plot that compare the stored runs, for each set of posteriors apart."""
+"""The table and the plot that compare the stored runs."""
 
 from pathlib import Path
-from statistics import geometric_mean
 
 import numpy as np
-from matplotlib.figure import Figure
 
 from benchmarks.common import print_table
-from benchmarks.peers.contenders import OURS, PEERS, TOLERANCE, pyvbmc_budget
-from benchmarks.peers.stored_runs import Outcome, Record
-from benchmarks.posteriors import GROUPS, POSTERIORS
+from benchmarks.peers.contenders import OURS, TOOLS
+from benchmarks.peers.races import RACES, WORKERS
+from benchmarks.peers.stored_runs import Record
+from marginald_worker.inference.problem import Array
 
-SETS = {name: list(group) for name, group in GROUPS.items()} | {
-    "textbook": [
-        *("menarche", "oxygen", "puromycin", "theophylline", "influenza", "chicks"),
-        *("logistic-20", "logistic-50"),
-    ]
-}
-_TOOLS = [*OURS, *PEERS]
+GOAL = 0.02
+_NOTE = f"""
+A cell gives the evaluations and the turns of {WORKERS} workers at the least effort whose true error
+was within {GOAL}. Where none was, it gives the least error and its evaluations. All are medians
+over seeds, and a run with no answer counts as an error of 1."""
 
 
-def _ratio(pairs: list[tuple[Outcome, Outcome]], cost: str) -> str:
-    """A peer's cost over ours, by geometric mean. It says whose unfinished runs it includes."""
-    if not pairs:
+def medians(runs: Record, race: str, tool: str) -> Array:
+    """Evaluations, turns and error at each effort, (efforts, 3), as medians over the seeds.
+
+    A seed that ended sooner than the others keeps its last result.
+    """
+    seeds = [results for key, results in runs.items() if key[:2] == (race, tool) and results]
+    if not seeds:
+        return np.empty((0, 3))
+    efforts = max(map(len, seeds))
+    padded = [results + results[-1:] * (efforts - len(results)) for results in seeds]
+    table = [[(each.evaluations, each.turns, each.error) for each in row] for row in padded]
+    return np.asarray(np.median(np.nan_to_num(table, nan=1.0), axis=0))
+
+
+def cell(runs: Record, race: str, tool: str) -> str:
+    if race not in TOOLS[tool].races:
         return ""
-    ratio = geometric_mean(getattr(peer, cost) / getattr(ours, cost) for peer, ours in pairs)
-    notes = [
-        f"{unfinished} of {whose} runs unfinished"
-        for whose, side in zip(("its", "our"), zip(*pairs, strict=True), strict=True)
-        if (unfinished := sum(outcome.unfinished for outcome in side))
-    ]
-    figure = f"{ratio:,.0f}" if ratio >= 10 else f"{ratio:.2g}"
-    return f"{figure} (with {' and '.join(notes)})" if notes else figure
-
-
-def summary_row(runs: Record, names: list[str], tool: str) -> list[object]:
-    """A tool's typical cost and error on those of `names` that it was run on."""
-    outcomes = {name: runs[name, tool] for name in names if (name, tool) in runs}
-    if not outcomes:
-        return [tool, "not run", "", "", "", ""]
-    errors = [each.error for each in outcomes.values() if not np.isnan(each.error)]
-    typical = [f"{geometric_mean(errors):.3f}"] if errors else []
-    if unanswered := len(outcomes) - len(errors):
-        typical.append(f"no answer on {unanswered}")
-    pairs = [
-        (outcome, runs[name, "marginald"])
-        for name, outcome in outcomes.items()
-        if tool in PEERS and (name, "marginald") in runs
-    ]
-    return [
-        tool,
-        f"{len(outcomes)} of {len(names)}",
-        f"{geometric_mean(each.evaluations for each in outcomes.values()):,.0f}",
-        "; ".join(typical),
-        sum(error <= 2 * TOLERANCE for error in errors),
-        _ratio(pairs, "evaluations"),
-    ]
-
-
-def _cell(outcome: Outcome | None) -> str:
-    if outcome is None:
+    if not len(rows := medians(runs, race, tool)):
         return "not run"
-    error = "no answer" if np.isnan(outcome.error) else f"{outcome.error:.3f}"
-    return f"{outcome.evaluations:,}{'†' * bool(outcome.unfinished)}; {error}"
+    if len(good := rows[rows[:, 2] <= GOAL]):
+        return f"{good[0, 0]:,.0f} in {good[0, 1]:,.0f} turns"
+    evaluations, _, error = rows[rows[:, 2].argmin()]
+    return f"off by {error:.2g} at {evaluations:,.0f}"
 
 
-def print_tables(runs: Record) -> None:
-    header = ["tool", "posteriors run", "evaluations", "true error", f"within {2 * TOLERANCE}"]
-    for title, names in SETS.items():
-        print(f"### {title}\n")
-        rows = (summary_row(runs, names, tool) for tool in _TOOLS)
-        print_table([*header, "evaluations ÷ marginald's"], rows)
-        print()
-        print_table(
-            ["posterior (parameters)", *_TOOLS],
-            (
-                [f"{name} ({POSTERIORS[name].dimension})"]
-                + [_cell(runs.get((name, tool))) for tool in _TOOLS]
-                for name in names
-            ),
-        )
-        print()
-    print("A cell gives evaluations and true error. † A run reached a cap or broke down.")
+def print_comparison(runs: Record) -> None:
+    rows = (
+        [tool.label, *(cell(runs, race, name) for race in RACES)] for name, tool in TOOLS.items()
+    )
+    print_table(["tool", *RACES], rows)
+    print(_NOTE)
 
 
 def draw(runs: Record, path: Path) -> None:
-    """True error against evaluations, counted in PyVBMC budgets so that the budget is a line."""
-    figure = Figure(figsize=(11, 4.2), layout="constrained")
-    panels = figure.subplots(1, len(SETS), sharex=True, sharey=True)
-    for panel, (title, names) in zip(panels, SETS.items(), strict=True):
-        for k, (tool, marker) in enumerate(zip(_TOOLS, "oos^vDP", strict=True)):
-            style = {"marker": marker, "color": f"C{k}", "linestyle": "", "alpha": 0.8}
-            panel.loglog([], [], label=tool, **style)
-            for name in names:
-                if outcome := runs.get((name, tool)):
-                    budgets = outcome.evaluations / pyvbmc_budget(POSTERIORS[name].dimension)
-                    fill = "none" if outcome.unfinished else "full"
-                    panel.loglog(budgets, outcome.error, fillstyle=fill, **style)
-        panel.loglog([], [], "ko", fillstyle="none", label="hollow: unfinished")
-        panel.axvline(1, color="black", linestyle=":", label="PyVBMC's budget")
-        panel.axhline(TOLERANCE, color="grey", linestyle="--", linewidth=1, label="tolerance")
-        panel.set(title=title, xlabel="evaluations ÷ 50 (d + 2)")
-    panels[0].set_ylabel("true worst CDF error")
-    handles = panels[0].get_legend_handles_labels()
-    figure.legend(*handles, loc="outside lower center", ncols=5, frameon=False)
+    """For each race, the true error against evaluations, and against turns."""
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(2.1 * len(RACES), 5.6), layout="constrained")
+    panels, lines = figure.subplots(2, len(RACES), sharex="row", sharey=True), {}
+    for cost, label in enumerate(("evaluations", f"turns of {WORKERS} workers")):
+        for panel, race in zip(panels[cost], RACES, strict=True):
+            for k, (name, tool) in enumerate(TOOLS.items()):
+                if len(rows := medians(runs, race, name)):
+                    style = "o-" if name in OURS else "s--"
+                    (lines[tool.label],) = panel.loglog(
+                        rows[:, cost], rows[:, 2], style, color=f"C{k}", markersize=4
+                    )
+            panel.axhline(GOAL, color="grey", linewidth=0.6)
+            panel.set(xlabel=label, title="" if cost else race)
+        panels[cost, 0].set_ylabel("true worst CDF error")
+    figure.legend(lines.values(), lines, loc="outside lower center", ncols=6, frameon=False)
     figure.savefig(path, dpi=90)

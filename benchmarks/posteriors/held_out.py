@@ -1,7 +1,10 @@
 """Posteriors of the kinds that simulators give, on which the method must not be tuned.
 
 They measure how it fares on models that it has not met. One that has guided a change belongs in
-`simulators.py`, with a new one in its place. All the data are simulated, from fixed seeds.
+`simulators.py`, with a new one in its place. `metabolite`, `attitude` and `two-seasons` have
+done so and are not yet replaced, so the race against the peers leaves them out.
+
+All the data are simulated, from fixed seeds.
 """
 
 import numpy as np
