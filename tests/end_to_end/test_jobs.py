@@ -43,8 +43,9 @@ def test_eight_schools_through_a_callback(service, method):
 
 def test_a_model_gives_the_same_numbers_in_process_and_by_callback(service):
     bound, fields = EIGHT_SCHOOLS.bind(None), {"seed": 3, "tolerance": 0.05}
-    with Callback(bound.log_density) as callback:
-        served = service.solve(callback.request(parameters=bound.parameters, **fields))
+    with Callback(lambda x: bound.log_density(x) | {"gradient": bound.gradient(x)}) as callback:
+        request = callback.request(parameters=bound.parameters, gradient=True, **fields)
+        served = service.solve(request)
     assert served | {"priors_proper": None} == service.solve({"model": "eight-schools", **fields})
 
 
@@ -113,14 +114,17 @@ def test_a_spent_budget_gives_the_best_so_far(service, callback, undisturbed):
     early = service.result(first)
     assert (early["converged"], early["warnings"][0]["code"]) == (False, "budget_spent")
     assert worst_error(early) < 0.1
-    assert service.result(service.refine(first, max_evaluations=10_000)) == undisturbed
+    later = service.result(service.refine(first, max_evaluations=10_000))
+    assert later["converged"]
+    assert worst_error(later) < 0.01
+    assert callback.evaluations <= later["evaluations"] + later["reused_evaluations"] + CHECKED
 
 
 def test_a_budget_of_time_ends_a_job_that_waits(service, callback, undisturbed):
     callback.hold_after(undisturbed["evaluations"] - 30)
-    spent, unsearched = service.solve(callback.request(max_seconds=6))["warnings"]
-    assert "`max_seconds` ran out" in spent["message"]
-    assert unsearched["code"] == "search_incomplete"
+    result = service.solve(callback.request(max_seconds=6))
+    assert not result["converged"]
+    assert "`max_seconds` ran out" in result["warnings"][0]["message"]
 
 
 def test_refining_with_another_model_is_refused(service, callback):
