@@ -40,10 +40,19 @@ end
     @test fetch_evaluations(import_job(file)) == runs
 end
 
-@testset "a result with no bound prints" begin
+@testset "a client that waits says why, though it shows no bar" begin
+    id, file = submit_job(pull = true, parameters = BOUNDS, seed = 1), tempname()
+    Marginald.call_service(Marginald.Service(nothing, nothing), "POST", "/v1/jobs/$id/batches?wait=30&heartbeat=2.5")  # and then dies
+    redirect_stdio(() -> resume(id, log_density; progress = false); stderr = file)
+    @test occursin(r"is waiting.*another client", read(file, String))
+end
+
+@testset "a result with no bound prints, as do its search and its date of expiry" begin
     unbounded = deepcopy(FIT)
     unbounded.result["cdf_error"] = unbounded.marginals[1]["cdf_error"] = nothing
     @test occursin(r"mu .* -\n", repr("text/plain", unbounded))
+    unbounded.result["expires_at"], unbounded.method["search"] = "2030-01-02T03:04:05Z", "Nine climbs agreed."
+    @test occursin(r"Nine climbs agreed.*until 2030-01-02 03:04 UTC"s, repr("text/plain", unbounded))
     @test ismissing(row(unbounded, "mu").cdf_error)
 end
 

@@ -3,7 +3,8 @@
 # The service's name for each family with its canonical link.
 glm_families <- c(`gaussian identity` = "normal", `binomial logit` = "logistic", `poisson log` = "poisson")
 
-fit_glm <- function(formula, family = stats::gaussian, data = environment(formula), priors = list(), ...) {
+fit_glm <- function(formula, family = stats::gaussian, data = environment(formula), priors = list(), ...,
+                    parameters = NULL) {
   family <- glm_family(family)
   frame <- stats::model.frame(formula, data, drop.unused.levels = TRUE)
   if (dropped <- length(stats::na.action(frame))) {
@@ -19,12 +20,27 @@ fit_glm <- function(formula, family = stats::gaussian, data = environment(formul
   others <- Filter(length, others)
   columns <- stats::setNames(sprintf("(%s)", names(others)), names(others)) # no predictor has such a name
   names(priors) <- sub("^\\(Intercept\\)$", "intercept", names(priors))
+  priors <- lapply(priors, as_prior)
+  # The model's own priors have no bounds. So it takes a flat one, and the request declares these.
+  bounded <- names(Filter(function(prior) identical(prior[["family"]], "loguniform") || any(c("lower", "upper") %in% names(prior)), priors))
+  if (length(twice <- intersect(bounded, c(names(parameters), if (is.data.frame(parameters)) parameters$name)))) {
+    stop(sprintf("'%s' has bounds in both `priors` and `parameters`. Keep one.", twice[1]), call. = FALSE)
+  }
+  if (length(bounded)) parameters <- c(as_declarations(parameters), priors[bounded])
+  priors[bounded] <- list(list(family = "uniform"))
   model_data <- c(as.list(columns), list(
     family = family, intercept = !all(is_slope), predictors = I(as.character(names(table))),
     table = lapply(c(table, stats::setNames(others, columns)), function(column) I(as.double(column))),
-    priors = if (length(priors)) lapply(priors, as_prior)
+    priors = if (length(priors)) priors
   ))
-  fit_model("glm", model_data, ...)
+  fit_model("glm", model_data, ..., parameters = parameters)
+}
+
+# A data frame of parameters as a list of them, to which others can be added.
+as_declarations <- function(parameters) {
+  if (!is.data.frame(parameters)) return(parameters)
+  rows <- split(parameters[setdiff(names(parameters), "name")], parameters$name)
+  lapply(rows, as.list)
 }
 
 glm_family <- function(family) {

@@ -107,7 +107,7 @@ predict.marginald_fit <- function(object, series = NULL, interval = c("predictio
 simulate.marginald_fit <- function(object, nsim = 1, seed = NULL, series = NULL, ...) {
   if (!is.null(seed)) {
     # As stats::simulate() does, leave the user's own stream of random numbers where it was.
-    stats::runif(1)
+    if (!exists(".Random.seed", globalenv())) stats::runif(1)
     stream <- get(".Random.seed", globalenv())
     on.exit(assign(".Random.seed", stream, globalenv()))
     set.seed(seed)

@@ -10,7 +10,7 @@ factors, interactions, offsets and missing values as \code{\link[stats]{glm}} do
 fit_model(model, data = NULL, ..., progress = interactive(), url = NULL,
           api_key = NULL)
 fit_glm(formula, family = stats::gaussian, data = environment(formula),
-        priors = list(), ...)
+        priors = list(), ..., parameters = NULL)
 }
 \arguments{
 \item{model}{A registered model's name.}
@@ -20,6 +20,7 @@ fit_glm(formula, family = stats::gaussian, data = environment(formula),
 \item{family}{\code{gaussian}, \code{binomial} or \code{poisson}, with its default link.}
 \item{priors}{By a coefficient's name, priors as in \code{\link{parameter}}. The others keep the
   model's weak priors.}
+\item{parameters}{Narrower bounds or fixed values for some coefficients, as in \code{\link{marginals}}.}
 \item{..., progress, url, api_key}{As in \code{\link{marginals}}.}
 }
 \value{A \code{\link{marginald_fit}}.}

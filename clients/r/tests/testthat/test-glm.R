@@ -14,7 +14,10 @@ test_that("a registered model takes a data frame", {
 
 test_that("a factor whose labels are numbers is a factor, with R's first level as its baseline", {
   table <- data.frame(mpg = mtcars$mpg, cyl = factor(mtcars$cyl, c(8, 4, 6)))
-  expect_near(fit_model("glm", list(table = table, response = "mpg"), seed = 1), lm(mpg ~ cyl, table))
+  found <- fit_model("glm", list(table = table, response = "mpg"), modes = "one", seed = 1)
+  expect_near(found, lm(mpg ~ cyl, table))
+  skip_if_not_installed("posterior")
+  expect_equal(mean(posterior::as_draws_rvars(found)$cyl), c(`4` = 11.56, `6` = 4.64), tolerance = 0.03)
 })
 
 test_that("a formula means what it does to glm", {
@@ -25,6 +28,15 @@ test_that("a formula means what it does to glm", {
   shares <- cbind(ncases, ncontrols) ~ as.integer(agegp)
   expect_near(fit_glm(shares, "Binomial", esoph, modes = "one", seed = 1), glm(shares, binomial, esoph))
   expect_error(fit_glm(am ~ wt, binomial("probit"), mtcars), "default link")
+})
+
+test_that("a formula takes priors with bounds", {
+  found <- fit_glm(dist ~ speed, data = cars, priors = list(speed = ~ uniform(4, 4.001), sigma = ~ loguniform(1, 100)), modes = "one", seed = 1)
+  expect_cdf(found, "speed", punif, 4, 4.001)
+  # With a log-uniform prior and a flat one for the intercept, the precision is a scaled chi-square.
+  squares <- sum(resid(lm(dist - 4 * speed ~ 1, cars))^2)
+  expect_cdf(found, "sigma", function(sigma) pchisq(squares / sigma^2, 49, lower.tail = FALSE))
+  expect_output(print(found), "4.0005")
 })
 
 test_that("a formula takes priors, and tells of missing rows", {

@@ -70,6 +70,12 @@ test_that("a job can be exported, deleted and imported", {
   expect_identical(fetch_evaluations(import_job(file)), runs)
 })
 
+test_that("a client that waits says why, though it shows no bar", {
+  id <- submit_job(pull = TRUE, parameters = "x", modes = "one", seed = 1)
+  call_service(new_service(NULL, NULL), "POST", job_path(id, "/batches?wait=30&heartbeat=2")) # a client that then dies
+  expect_message(resume_job(id, function(p) -p^2, progress = FALSE), "is waiting.*another client")
+})
+
 test_that("the progress line has the bound and the time left, once they are known", {
   job <- list(progress = list(stage = "sampling", evaluations = 1200, expected_evaluations = 2400, cdf_error = 0.031))
   expect_identical(progress_line(job, 2), "[=====     ] 1,200 evaluations, CDF error 0.031, about 10 min left")

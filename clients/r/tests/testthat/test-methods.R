@@ -54,6 +54,11 @@ test_that("the contours of a rough answer are one smooth region", {
   expect_gt(pieces(4000), 2)
 })
 
+test_that("a printed fit says what was searched, and until when its job is kept", {
+  expiring <- utils::modifyList(fit, list(method = list(search = "Nine climbs agreed."), expires_at = "2030-01-02T03:04:05Z"))
+  expect_output(print(expiring), "Nine climbs agreed.*2030-01-02\\s03:04\\sUTC")
+})
+
 test_that("a result with no bound prints", {
   result <- call_json(new_service(NULL, NULL), "GET", job_path(fit$id, "/result"))
   result["cdf_error"] <- result$marginals[[1]]["cdf_error"] <- result$marginals[[2]]["cdf_error"] <- list(NULL)
