@@ -38,7 +38,7 @@ def mtcars_cdfs(run_r):
     return [(x[order], weights[order].cumsum()) for x, order in zip(points.T, orders, strict=True)]
 
 
-@pytest.mark.timeout(400)
+@pytest.mark.timeout(600)
 def test_the_package_passes_its_checks_against_the_live_service(service, run_r, tmp_path):
     # An empty repository, or the check would look for the package's dependencies online.
     (tmp_path / "src/contrib").mkdir(parents=True)

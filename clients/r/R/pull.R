@@ -19,12 +19,14 @@ new_puller <- function(service, id, engine, takes_over = FALSE) {
 
 # Returns the function's latest errors, by point_key().
 answer_batches <- function(state, on_progress) {
+  on.exit(give_back(state)) # after leaving the debugger, say
   tryCatch(
     withCallingHandlers(keep_busy(state, on_progress), interrupt = function(condition) {
       state$service$is_hurried <- TRUE
       save_finished(state)
+      state$held <- list() # the job is about to be cancelled
     }),
-    marginald_job_ended = function(error) NULL,
+    marginald_job_ended = function(error) state$held <- list(),
     error = function(error) give_up(state, error)
   )
   state$causes
@@ -160,13 +162,20 @@ save_finished <- function(state) {
   }
 }
 
+# Ends our leases, so that no other client has to wait for them.
+give_back <- function(state, reason = NULL) {
+  for (batch_id in names(state$held)) {
+    state$service$is_hurried <- TRUE
+    try(call_batches(state, "DELETE", list(error = reason), batch_id), silent = TRUE)
+  }
+  state$held <- list()
+}
+
 # Leaves the job open for another client, with the reason on its page.
 give_up <- function(state, error) {
   state$service$is_hurried <- TRUE
   save_finished(state)
-  for (batch_id in names(state$held)) {
-    try(call_batches(state, "DELETE", list(error = error_text(error)), batch_id), silent = TRUE)
-  }
+  give_back(state, error_text(error))
   if (inherits(error, "marginald_model_changed")) stop(error)
   code <- if (inherits(error, "marginald_error")) error$code else "function_error"
   detail <- sprintf(
