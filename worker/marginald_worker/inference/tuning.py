@@ -24,9 +24,9 @@ HINT_FALL, HINTS_FOLLOWED = 0.8, 2
 would put it. So many of each kind are followed."""
 FIRST_CLIMBS = 2
 """Side by side, where a climb is cheap and there are workers for them."""
-FAIR_CLIMBS, MOST_DRAWN = 16, 1024
-"""From random starts, of which at most so many are drawn. A basin that holds a sixth of them is
-missed once in 20 searches, and one that holds a quarter once in 100."""
+FAIR_CLIMBS, FEWEST_FAIR, MOST_DRAWN = 16, 10, 1024
+"""From random starts. A basin that holds a sixth of them is missed once in 20 searches, and one
+that holds a quarter once in 100. The other two apply where most starts have no density."""
 NARROWEST_WAVE, WIDEST_WAVE, MOST_CLIMBS = 8, 256, 128
 """A later wave is up to twice the climbs so far, which keeps the rounds few and wide."""
 SCOUTS_FOR_A_CLIMB = 12
@@ -36,6 +36,9 @@ ON_THE_SLOPES, FINEST_SCAN = 4, 1000
 LOWEST_RIVAL, PATIENCE = 25.0, 400
 """A climb ends if, at its pace for this many rounds, it would not come within this many nats of
 the highest point. A mode that much lower can still matter if it is wide in several parameters."""
+DEEPEST_FORESEEN, FORESEEN_WITHIN = 150.0, 0.05
+"""Within so many nats of the top, a climb goes on over the surrogate if that foretold its height
+to a nat and this share of the way down."""
 SHARE_THAT_MATTERS = 0.002
 """Of the mass. A lighter mode is sampled, but says nothing of what the search has missed."""
 MOST_SEEN_ONCE = 0.125

@@ -59,7 +59,9 @@ def _search(state: State) -> None:
     report()
     try:
         if known:
-            search.look_further(state.sampler.settled_basins, rng, report)
+            search.look_further(
+                state.sampler.settled_basins, rng, state.sampler.settled_surrogate, report
+            )
         else:
             search.find_first(rng, state.former_optima)
     except BudgetSpentError as spent:

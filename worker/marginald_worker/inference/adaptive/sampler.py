@@ -1,6 +1,6 @@
 """Adaptive importance sampling: draw a stage, refit the surrogate, check it, adapt the proposal."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import compress
@@ -26,7 +26,7 @@ from marginald_worker.inference.estimator.importance_sample import Sample, drawn
 from marginald_worker.inference.modes.basins import Basin
 from marginald_worker.inference.optimise.climb import Mode, stacked
 from marginald_worker.inference.posterior.target import Target
-from marginald_worker.inference.problem import Indices
+from marginald_worker.inference.problem import Array, Indices
 
 # Stages are multiples of this or more, which suits most pools of workers.
 _UNIT, _LARGEST_STAGE = 16, 2**16
@@ -62,6 +62,14 @@ class Sampler:
     def settled_basins(self) -> list[Basin]:
         """The basins, unless the regions are on the move and cover ground that they will leave."""
         return self.basins if self.check and self.check.error < tuning.SETTLED else []
+
+    @property
+    def settled_surrogate(self) -> Callable[[Array], Array] | None:
+        """The median of the folds' heights, once the regions have settled."""
+        if self.check is None or not self.settled_basins:
+            return None
+        surrogate = self.check.control.surrogate.unbounded()
+        return lambda u: np.median(surrogate(u, np.inf), axis=0)
 
     def begun(self, modes: Sequence[Mode], noise: float, rng: np.random.Generator) -> "Sampler":
         """With a region for each first mode. Those of a former job serve, if they lie there."""

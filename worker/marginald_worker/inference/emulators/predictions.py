@@ -95,6 +95,14 @@ class PredictionEmulator:
         heights[~(heights < np.inf)] = -np.inf
         return walled_in(heights, u, fit.walls if walled else (), fit.target.space)
 
+    def unbounded(self) -> Self:
+        """One that extrapolates without limit, for use where a run can check it."""
+        if (fit := self.fit) is None:
+            return self
+        return replace(
+            self, fit=replace(fit, trusted=np.full_like(fit.trusted, np.inf) * [[-1], [1]])
+        )
+
     def predictions(self, u: Array) -> Array | None:
         """Of every value at (n, d) points, by one process that has seen all the runs."""
         if (fit := self.fit) is None:

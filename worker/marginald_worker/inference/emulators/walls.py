@@ -1,4 +1,7 @@
-"""Learn edges of the support that are not bounds, such as `a + b < 1`, as soft half-spaces."""
+"""Learn edges of the support that are not bounds, such as `a + b < 1`, as soft half-spaces.
+
+Where planes will not do, as for a disc or two wedges, the half-spaces are of quadratic terms.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,6 +16,7 @@ from marginald_worker.inference.problem import Array, Indices
 
 _MOST_WALLS = 12
 _MOST_TRIES = 20
+_FEW_FAULTS, _MOST_FOR_QUADRICS = 3, 10
 # A weak ridge, so that an edge is about as sharp as the gap between the points on its two sides.
 _RIDGE = 1e-4
 _NEWTON_STEPS = 30
@@ -22,18 +26,36 @@ _FURTHEST = 1e3
 
 @dataclass(frozen=True)
 class Walls:
-    """`planes` is (k, 1 + d), on the parameters' own scale, where constraints tend to be flat."""
+    """`planes` has a row for each edge, on the parameters' own scale, where edges are simple."""
 
     centre: Array
     spread: Array
     planes: Array
+    is_quadratic: bool = False
 
     @classmethod
     def between(cls, inside: Array, outside: Array) -> Self:
-        """Cover the points of zero density with planes that spare all others."""
+        """Cover the points of zero density with edges that spare all others."""
+        flat = cls._covering(inside, outside, is_quadratic=False)
+        if inside.shape[1] > _MOST_FOR_QUADRICS or flat._faults(inside, outside) <= _FEW_FAULTS:
+            return flat
+        curved = cls._covering(inside, outside, is_quadratic=True)
+        return (
+            curved
+            if _FEW_FAULTS * curved._faults(inside, outside) < flat._faults(inside, outside)
+            else flat
+        )
+
+    def _faults(self, inside: Array, outside: Array) -> int:
+        """The edges, and the points that they put on the wrong side."""
+        wrong = np.r_[self.log_inside(inside) < -np.log(2), self.log_inside(outside) > -np.log(2)]
+        return len(self.planes) + int(wrong.sum())
+
+    @classmethod
+    def _covering(cls, inside: Array, outside: Array, is_quadratic: bool) -> Self:
         low, centre, high = np.quantile(inside, [0.15, 0.5, 0.85], axis=0)
         spread = np.maximum((high - low) / 2, np.spacing(np.abs(centre) + 1e-100))
-        inside, outside = _design(inside, centre, spread), _design(outside, centre, spread)
+        inside, outside = (_design(x, centre, spread, is_quadratic) for x in (inside, outside))
         planes: list[Array] = []
         for _ in range(_MOST_TRIES):
             if not len(outside) or len(planes) == _MOST_WALLS:
@@ -47,11 +69,11 @@ class Walls:
             if covered.any():
                 planes.append(plane)
             outside = outside[1:][~covered[1:]]
-        return cls(centre, spread, np.reshape(planes, (-1, inside.shape[1])))
+        return cls(centre, spread, np.reshape(planes, (-1, inside.shape[1])), is_quadratic)
 
     def log_inside(self, x: Array) -> Array:
         """The log of the chance that each of the (n, d) points has any density."""
-        sides = _design(x, self.centre, self.spread) @ self.planes.T
+        sides = _design(x, self.centre, self.spread, self.is_quadratic) @ self.planes.T
         return np.asarray(log_expit(sides).sum(axis=1))
 
 
@@ -72,10 +94,14 @@ def walled_in(heights: Array, u: Array, walls: Sequence[Walls | None], space: Sp
     return np.where(space.holds(u), heights, -np.inf)
 
 
-def _design(x: Array, centre: Array, spread: Array) -> Array:
+def _design(x: Array, centre: Array, spread: Array, is_quadratic: bool) -> Array:
     scaled = (x - centre) / spread
     scaled /= np.maximum(1, np.abs(scaled).max(axis=1, keepdims=True) / _FURTHEST)
-    return np.column_stack([np.ones(len(x)), scaled])
+    linear = np.column_stack([np.ones(len(x)), scaled])
+    if not is_quadratic:
+        return linear
+    i, j = np.triu_indices(linear.shape[1])
+    return np.asarray(linear[:, i] * linear[:, j] / np.linalg.norm(linear, axis=1, keepdims=True))
 
 
 def _widest_plane(inside: Array, outside: Array) -> Array:

@@ -28,14 +28,18 @@ def behind_valleys(
 ) -> Points:
     """Points that are high for their distance from the mode, and parted from it by a dip.
 
-    They are sought among its images and, if `nearby`, in a shell around it and all that was seen.
+    They are sought among its images, in a shell around it, and in all that was seen. Unless
+    `nearby`, only images that are nearly as high as the mode count.
     """
     images = probes.images_of(best.location, target.space)
     images = _outside(images, np.zeros(len(images)), basins)[0]
     shell = probes.shell_around(best, rule.longest, len(target.problem.inputs), rng)
     is_new = nearby and not target.problem.searched_before
     heights = target(np.vstack([images, shell]) if is_new else images)
-    groups = [(images, heights[: len(images)]), *[target.seen()] * nearby]
+    heights = heights[: len(images)]
+    if not nearby:
+        heights[heights < best.height - tuning.LOWEST_RIVAL] = -np.inf
+    groups = [(images, heights), *[target.seen()] * nearby]
     points, heights = distinct([_surprising(*each, best, basins) for each in groups])
     drop = rule.drop_at(best.height)
     lines: list[Task[Any]] = [

@@ -15,7 +15,7 @@ from marginald_worker.inference.modes.basins import Basin, basin_of
 from marginald_worker.inference.modes.evidence import Visit, climbs_wanted, that_matter
 from marginald_worker.inference.modes.first_mode import newton_climb, wrong_gradients
 from marginald_worker.inference.modes.straight_path import has_one_peak_in_scale, path_to
-from marginald_worker.inference.modes.wave import Start, Wave, usual_cost
+from marginald_worker.inference.modes.wave import Heights, Start, Wave, usual_cost
 from marginald_worker.inference.optimise.climb import Mode, StepRule, stacked
 from marginald_worker.inference.optimise.quadratic import mode_from
 from marginald_worker.inference.optimise.schedule import run, run_together
@@ -126,6 +126,7 @@ class ModeSearch:
         self,
         known: Sequence[Basin],
         rng: np.random.Generator,
+        surrogate: Heights | None = None,
         foretell: Callable[[int], None] = lambda evaluations: None,
     ) -> None:
         """Climb one wave: from hints around a new best mode, and from random starts if need be.
@@ -147,7 +148,9 @@ class ModeSearch:
         if self._is_unscanned():
             self._scan(best, basins, rng)
         foretell(len(self.unfinished) * usual_cost(target))
-        self._climb(self.unfinished, basins, sorted(self.optima, key=lambda m: -m.log_mass))
+        self._climb(
+            self.unfinished, basins, sorted(self.optima, key=lambda m: -m.log_mass), surrogate
+        )
         if self.modes[0] is not best:
             check_tails(target, self.modes[0])
 
@@ -236,9 +239,13 @@ class ModeSearch:
         self.scanned = True
 
     def _climb(
-        self, begun: Sequence[Start], basins: Sequence[Basin], modes: Sequence[Mode]
+        self,
+        begun: Sequence[Start],
+        basins: Sequence[Basin],
+        modes: Sequence[Mode],
+        surrogate: Heights | None = None,
     ) -> None:
-        wave = Wave(self.target, self.rule, basins, modes)
+        wave = Wave(self.target, self.rule, basins, modes, surrogate)
         try:
             wave.run(begun)
         finally:

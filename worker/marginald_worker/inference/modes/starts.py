@@ -66,14 +66,17 @@ def scatter(
 def fair_starts(target: Target, count: int, rng: np.random.Generator) -> tuple[Array, Array, int]:
     """The first `count` random points that have any density, their heights, and how many it took.
 
-    They are not chosen by height, which would favour some modes over others. Where hardly any
-    point has density, there may be fewer.
+    They are not chosen by height, which would favour some modes over others. Where most
+    points have no density there are fewer, since those points too show where no mode is.
     """
     points, heights = np.empty((0, target.dimension)), np.empty(0)
-    while (found := np.isfinite(heights).sum()) < count and len(points) < tuning.MOST_DRAWN:
+    while len(points) < tuning.MOST_DRAWN:
+        found = int(np.isfinite(heights).sum())
+        if found >= count or (found >= tuning.FEWEST_FAIR and len(points) >= 3 * count):
+            break
         wanted = (count - found) * (len(points) + 1) / (found + 1)
         size = min(
-            int(np.ceil(wanted)), max(count, 3 * len(points)), tuning.MOST_DRAWN - len(points)
+            int(np.ceil(wanted)), max(count, len(points) // 2), tuning.MOST_DRAWN - len(points)
         )
         new = scatter(target, size, rng, fair=True)
         points = np.vstack([points, new])

@@ -22,6 +22,7 @@ _NUDGE, _NUDGE_IN_SDS = 1e-4, 1e-2
 # What a climb usually takes: so many steps for each parameter.
 _STEPS_FOR_A_PARAMETER = 3
 
+Heights = Callable[[Array], Array]
 GiveUp = Callable[[Mode, float], bool]
 
 
@@ -62,14 +63,20 @@ def is_hopeless(highest: float, height: float, pace: float) -> bool:
 
 
 class Wave:
-    """`modes` are all that have been found, heaviest first.
+    """`modes` are all that have been found, heaviest first. `surrogate` gives heights for free.
 
     If a budget stops it, `endings` holds the climbs that ended, and `unfinished` the others.
     """
 
     def __init__(
-        self, target: Target, rule: StepRule, basins: Sequence[Basin], modes: Sequence[Mode]
+        self,
+        target: Target,
+        rule: StepRule,
+        basins: Sequence[Basin],
+        modes: Sequence[Mode],
+        surrogate: Heights | None = None,
     ) -> None:
+        self._surrogate = surrogate
         self._target, self._rule, self._modes = target, rule, modes
         self._known = [(basin, _top_of(basin, modes)) for basin in basins]
         self._highest = self._highest_mode = modes[0].height if modes else -np.inf
@@ -98,6 +105,8 @@ class Wave:
             last, self._highest = place, max(self._highest, place.height)
             self.unfinished[index] = replace(start, location=place.location, height=place.height)
             reached = self._reached(place, self._highest_mode - tuning.NEGLIGIBLE)
+            if reached is None and (reached := self._foreseen(place)):
+                last = reached
             return reached is not None or is_hopeless(self._highest, place.height, pace)
 
         self._under_way += 1
@@ -105,7 +114,11 @@ class Wave:
         self._under_way -= 1
         del self.unfinished[index]
         if mode is None or self._reached(mode):
-            top = self._reached(mode or last)
+            top = (
+                last
+                if any(last is each for _, each in self._known)
+                else self._reached(mode or last)
+            )
             self.endings.append(Ending(top or last, start.fair, is_stray=top is None))
             return
         self._known.append((Basin.of(mode, self._target.space.angles), mode))
@@ -142,8 +155,11 @@ class Wave:
             return Gradients(start, target)
         if max(rule.noise, rule.precision * abs(self._highest_mode)) > _NUDGE_IN_SDS**2 / 10:
             return None
-        nudges = np.minimum(_NUDGE * self._units, _NUDGE_IN_SDS * self._held_sds(self._modes[0]))
-        return Differences(start, nudges, rule.longest)
+        return Differences(start, self._nudges(), rule.longest)
+
+    def _nudges(self) -> Array:
+        held_sds = self._held_sds(self._modes[0])
+        return np.asarray(np.minimum(_NUDGE * self._units, _NUDGE_IN_SDS * held_sds))
 
     def _by_gradients(self, top: Mode) -> Task[Mode | None]:
         """None if the gradients prove wrong."""
@@ -176,6 +192,23 @@ class Wave:
             if top.height > max(lowest, place.height - slack) and basin.holds(u, height)[0]:
                 return top
         return None
+
+    def _foreseen(self, place: Mode) -> Mode | None:
+        """The known top to which a free climb leads, if the surrogate foretold this height."""
+        drop = self._highest_mode - place.height
+        if self._surrogate is None or not 0 < drop < tuning.DEEPEST_FORESEEN:
+            return None
+        height = float(self._surrogate(place.location[None])[0])
+        if not abs(height - place.height) < 1 + tuning.FORESEEN_WITHIN * drop:
+            return None
+        model = Differences(
+            Mode(place.location, height, np.diag(self._units)), self._nudges(), self._rule.longest
+        )
+        climbing = ascend(
+            model, self._rule.longest, lambda here, _: self._reached(here) is not None
+        )
+        run(climbing, self._surrogate)
+        return self._reached(model.here)
 
     def _is_spoken_for(self, top: Mode) -> bool:
         """Too low to matter, or where another climb is already taking the curvature."""
