@@ -50,7 +50,7 @@ def _first_state(problem: Problem, options: AdaptiveOptions, seed: int) -> State
 def _search(state: State) -> None:
     """Climb to a first mode, or climb one wave for others. Each new mode gets a region."""
     search, density, rng = state.search, state.target.density, state.next_stream()
-    known, density.reserve = search.optima, plan.held_for_sampling(state)
+    known, paid, density.reserve = search.optima, density.evaluations, plan.held_for_sampling(state)
 
     def report(climbing: int = 0) -> None:
         expected = plan.expected_evaluations(state, climbing) if known else None
@@ -70,6 +70,7 @@ def _search(state: State) -> None:
         state.search_is_paused = True
     finally:
         density.reserve = 0
+    state.search_is_paused |= density.evaluations == paid
     new = [mode for mode in search.modes if all(mode is not each for each in known)]
     state.sampler = (
         state.sampler.covering(new, rng)

@@ -68,7 +68,7 @@ class Sampler:
         """The median of the folds' heights, once the regions have settled."""
         if self.check is None or not self.settled_basins:
             return None
-        surrogate = self.check.control.surrogate.unbounded()
+        surrogate = self.check.control.surrogate
         return lambda u: np.median(surrogate(u, np.inf), axis=0)
 
     def begun(self, modes: Sequence[Mode], noise: float, rng: np.random.Generator) -> "Sampler":
@@ -150,7 +150,8 @@ class Sampler:
         if self.check is None:
             return ErrorBudget()
         # An emulator of predictions sees a shelf or a side peak without a point on it.
-        is_blind = rugged and not self.check.control.surrogate.knows_predictions
+        has_edges = np.isinf(self.sample.height[self.sample.seen >= 0]).any()
+        is_blind = (rugged or has_edges) and not self.check.control.surrogate.knows_predictions
         least = tuning.LEAST_POINTS_IF_RUGGED if is_blind else tuning.LEAST_POINTS
         shares = special.softmax([region.log_mass for region in self.regions])
         return ErrorBudget(

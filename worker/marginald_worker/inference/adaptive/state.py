@@ -32,7 +32,7 @@ class State:
     steps: int = 0
     history: tuple[tuple[int, float], ...] = ()
     search_is_paused: bool = False
-    """Whether the search has just used up its part of the budget."""
+    """Whether the search has just used up its part of the budget, or had nothing to ask."""
     former_optima: tuple[Mode, ...] = ()
     """Those of a refined job. Until a first mode is found, `sampler` is then that job's too."""
 

@@ -42,7 +42,6 @@ class _Fit:
     centre: Array
     basis: Array
     walls: tuple[Walls | None, ...]
-    trusted: Array
 
     @cached_property
     def design(self) -> Design:
@@ -67,7 +66,10 @@ class _Fit:
 
 @dataclass(frozen=True)
 class PredictionEmulator:
-    """There is no `fit` until some run has had any density."""
+    """It extrapolates without limit, which shows a shelf or a ridge that no point has reached.
+
+    There is no `fit` until some run has had any density.
+    """
 
     fit: _Fit | None = None
 
@@ -75,7 +77,7 @@ class PredictionEmulator:
         heights = np.full((tuning.FOLDS, len(u)), -np.inf)
         if (fit := self.fit) is None:
             return heights
-        inside = np.flatnonzero(is_within(u, fit.trusted))
+        inside = np.flatnonzero(fit.target.space.holds(u))
         step = max(64, _BLOCK // len(fit.runs))
         scores = np.empty((tuning.FOLDS, len(inside), len(fit.basis)))
         design = fit.views(u[inside])
@@ -95,14 +97,6 @@ class PredictionEmulator:
         heights[~(heights < np.inf)] = -np.inf
         return walled_in(heights, u, fit.walls if walled else (), fit.target.space)
 
-    def unbounded(self) -> Self:
-        """One that extrapolates without limit, for use where a run can check it."""
-        if (fit := self.fit) is None:
-            return self
-        return replace(
-            self, fit=replace(fit, trusted=np.full_like(fit.trusted, np.inf) * [[-1], [1]])
-        )
-
     def predictions(self, u: Array) -> Array | None:
         """Of every value at (n, d) points, by one process that has seen all the runs."""
         if (fit := self.fit) is None:
@@ -114,9 +108,9 @@ class PredictionEmulator:
         observations, inputs = target.problem.observations, target.problem.inputs
         assert observations is not None, "only a calibration has predictions"
         width = data.trusted[1] - data.trusted[0]
-        trusted = data.trusted + np.outer([-1, 1], tuning.EMULATOR_MARGIN * width)
-        trusted[:, list(target.problem.unsent)] = [[-np.inf], [np.inf]]
-        data = data.selected(is_within(data.u, trusted))
+        nearby = data.trusted + np.outer([-1, 1], tuning.EMULATOR_MARGIN * width)
+        nearby[:, list(target.problem.unsent)] = [[-np.inf], [np.inf]]
+        data = data.selected(is_within(data.u, nearby))
         walls = walls_of_folds(data.u, data.height, data.fold, target.space)
         data = data.selected(np.isfinite(data.height))
         if len(data.u) <= tuning.FOLDS:
@@ -145,18 +139,7 @@ class PredictionEmulator:
             target.problem.stop_if_asked()
             if len(own := np.flatnonzero(data.fold != fold)):
                 weights[fold, own] = kernel.weights(design.take(own), scores[own], remoteness[own])
-        fit = _Fit(
-            target,
-            views,
-            kernel,
-            data.u,
-            remoteness,
-            weights,
-            centre,
-            basis * noise,
-            walls,
-            trusted,
-        )
+        fit = _Fit(target, views, kernel, data.u, remoteness, weights, centre, basis * noise, walls)
         return replace(self, fit=fit)
 
     def reshaped(

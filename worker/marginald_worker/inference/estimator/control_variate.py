@@ -7,7 +7,7 @@ poor surrogate widens the bound but does not bias the estimate.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -66,13 +66,6 @@ class Surrogate:
     @property
     def knows_predictions(self) -> bool:
         return all(isinstance(each, PredictionEmulator) for each in self.emulators)
-
-    def unbounded(self) -> "Surrogate":
-        """With each emulator of predictions extrapolating as far as it is asked."""
-        emulators = (
-            e.unbounded() if isinstance(e, PredictionEmulator) else e for e in self.emulators
-        )
-        return replace(self, emulators=tuple(emulators))
 
     def predictions(self, u: Array) -> Array | None:
         """The simulator's, at (n, d) points; None unless every region has learnt them."""

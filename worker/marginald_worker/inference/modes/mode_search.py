@@ -85,6 +85,13 @@ class ModeSearch:
         if not len(again[0]):
             starts.scout(target, 4 if few else 8 + 2 * len(problem.inputs), rng)
         u, height = starts.best_starts(*target.seen(), target)
+        if self.one_mode and target.space.guessed.any() and problem.observations is not None:
+            # The user vouches for the mode near the guess, which a higher start may not lead to.
+            guess = starts.first_guess(target)[None]
+            if not len(again[0]) and not np.array_equal(
+                u[0, problem.inputs], guess[0, problem.inputs]
+            ):
+                again = starts.best_starts(guess, target(guess), target)
         first = Mode(u[0], height[0], np.diag(starts.first_scales(target)))
         self.optima = (first,)
         rule = starts.with_noise_measured(self.rule, first, target)
