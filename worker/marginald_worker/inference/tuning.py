@@ -127,6 +127,11 @@ EMULATOR_HEADROOM = 1.5
 """It is believed this many nats further above the proposal than a network is."""
 MOST_RUNS_EMULATED = 700
 """For one region's Gaussian processes, whose every prediction takes time in proportion."""
+FEWEST_FOR_GRADIENTS = 6
+"""With fewer parameters, networks learn from a few hundred heights, and in less computing."""
+MOST_FOR_MIXTURES, TRIAL_OF_A_MAP, POOR_MAP = 30, 60, 1.2
+"""With at most so many parameters, a map gives way to mixtures and networks if, after so many
+points for each, the bound is still above this over the root of their number."""
 GOOD_EMULATOR, POINTS_TO_CHOOSE = 0.01, 200
 """No other emulator is tried while the first one's held-out squared Hellinger distance is less,
 or before the region has so many sampled points."""

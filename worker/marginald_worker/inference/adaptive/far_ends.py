@@ -13,6 +13,7 @@ import numpy as np
 from scipy import special
 
 from marginald_worker.inference import tuning
+from marginald_worker.inference.adaptive.hub_tails import mass_beyond_the_hubs
 from marginald_worker.inference.adaptive.regions import Region
 from marginald_worker.inference.estimator.control_variate import Check, Surrogate
 from marginald_worker.inference.estimator.importance_sample import Sample
@@ -32,6 +33,7 @@ from marginald_worker.inference.posterior.target import Target
 from marginald_worker.inference.problem import Array, BudgetSpentError, Indices
 from marginald_worker.inference.proposal.adaptation import Particles
 from marginald_worker.inference.proposal.defensive import Guarded
+from marginald_worker.inference.proposal.mapped import Mapped
 
 # A walk starts at this level of a CDF. A tail is tested at the second, or further in if fewer
 # than so many points lie beyond that.
@@ -64,6 +66,12 @@ def with_far_ends(
     shares = special.softmax([region.log_mass for region in regions])
     for index in np.flatnonzero(shares > tuning.SHARE_THAT_MATTERS).tolist():
         region, missed = regions[index], 0.0
+        if isinstance(region.proposal, Mapped):
+            # A slice would cost d^2 points. The map's guards reach along its hubs instead.
+            own = (surrogate.owners(sample.u)[0] == index) & np.isfinite(sample.height)
+            log_density = sample.height[own] - sample.log_evidence
+            missing += mass_beyond_the_hubs(region.proposal.map, sample.u[own], log_density, target)
+            continue
         if target.dimension == 1 or not np.isfinite(particles[index].log_weight).any():
             continue
         if is_due or check.error <= tuning.PROFILE_BELOW:

@@ -10,6 +10,7 @@ from scipy import special
 
 from marginald_worker.inference import tuning
 from marginald_worker.inference.emulators.emulator import Emulator, Training, held_out_error
+from marginald_worker.inference.emulators.gradients import GradientEmulator, slopes_of
 from marginald_worker.inference.emulators.patches import Patchwork
 from marginald_worker.inference.emulators.predictions import PredictionEmulator
 from marginald_worker.inference.estimator.control_variate import (
@@ -27,6 +28,7 @@ from marginald_worker.inference.posterior.target import Target
 from marginald_worker.inference.problem import Array, Indices, Mask
 from marginald_worker.inference.proposal.adaptation import Particles, adapted, effective_size
 from marginald_worker.inference.proposal.defensive import Guarded, Proposal, landed
+from marginald_worker.inference.proposal.mapped import Mapped
 
 # With fewer effective points than this, a region's mass is not yet known from the sample.
 _FEW = 5.0
@@ -40,7 +42,8 @@ class Region:
     """`normal` has the mean and covariance of the region's mass.
 
     `emulators` are the candidates, in the order in which they are tried, and `chosen` is the one in
-    use. `profiles` are the slices of the model that have been paid for.
+    use. `profiles` are the slices of the model that have been paid for. A region that
+    `awaits_map` has only its mode's normal so far, whose mass may be far too small.
     """
 
     proposal: Guarded
@@ -49,13 +52,18 @@ class Region:
     emulators: tuple[Emulator, ...]
     chosen: int = 0
     profiles: tuple[Profile, ...] = ()
+    awaits_map: bool = False
 
     @classmethod
     def around(cls, basin: Basin, target: Target) -> Self:
         """A new region, from a mode's normal."""
         normal = basin.shape
         wider = replace(normal, roots=normal.roots * np.sqrt(1 + 1 / np.sqrt(normal.dimension)))
-        return cls(Guarded(wider), basin.log_mass, normal, candidates(target))
+        is_large = normal.dimension > tuning.FEW_PARAMETERS
+        awaits_map = is_large and _learns_from_gradients(target)
+        return cls(
+            Guarded(wider), basin.log_mass, normal, candidates(target), awaits_map=awaits_map
+        )
 
     def shrunk(self, target: Target) -> "Region":
         """For when no point has had any density: the support is narrower than the normal."""
@@ -73,7 +81,11 @@ class Region:
                 or np.sum(data.fold >= 0) < tuning.POINTS_TO_CHOOSE
             ):
                 break
-        return replace(self, emulators=tuple(emulators), chosen=int(np.argmin(errors)))
+        proposal = self.proposal
+        if isinstance(proposal, Mapped):
+            proposal = proposal.refitted(slopes_of(data, proposal.map, target)[0], target, rng)
+        chosen = int(np.argmin(errors))
+        return replace(self, proposal=proposal, emulators=tuple(emulators), chosen=chosen)
 
     @property
     def emulator(self) -> Emulator:
@@ -88,7 +100,14 @@ def candidates(target: Target) -> tuple[Emulator, ...]:
     """What can be learnt from this model's outputs, the most promising first."""
     if target.problem.observations is not None:
         return PredictionEmulator(), Patchwork()
+    if _learns_from_gradients(target) and target.dimension >= tuning.FEWEST_FOR_GRADIENTS:
+        return GradientEmulator(), Patchwork()
     return (Patchwork(),)
+
+
+def _learns_from_gradients(target: Target) -> bool:
+    """A map is of the whole line in each parameter, so it does not serve for angles."""
+    return target.has_gradient and not target.space.angles.any()
 
 
 def proposal_of(regions: Sequence[Region]) -> Proposal:
@@ -252,7 +271,9 @@ def _for_training(surprise: Array) -> Indices:
 def significant(regions: list[Region]) -> list[Region]:
     """Those whose mass may matter."""
     best = max(region.log_mass for region in regions)
-    return [region for region in regions if not region.log_mass < best - tuning.NEGLIGIBLE]
+    return [
+        each for each in regions if each.awaits_map or not each.log_mass < best - tuning.NEGLIGIBLE
+    ]
 
 
 def merged(regions: list[Region], sample: Sample) -> list[Region]:
@@ -270,9 +291,10 @@ def merged(regions: list[Region], sample: Sample) -> list[Region]:
             log_masses = np.array([region.log_mass for region in pair])
             weights = special.softmax(log_masses)
             normal = Mixture.joined([region.normal for region in pair], weights).overall
+            both = Guarded(Mixture.joined([each.proposal.whole for each in pair], weights))
             regions[heavy] = replace(
                 pair[0],
-                proposal=Guarded(Mixture.joined([each.proposal.whole for each in pair], weights)),
+                proposal=pair[0].proposal if isinstance(pair[0].proposal, Mapped) else both,
                 log_mass=float(special.logsumexp(log_masses)),
                 normal=normal,
                 profiles=pair[0].profiles + pair[1].profiles,

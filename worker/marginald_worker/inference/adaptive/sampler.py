@@ -11,6 +11,7 @@ from scipy import special
 from marginald_worker.inference import tuning
 from marginald_worker.inference.adaptive.far_ends import with_far_ends
 from marginald_worker.inference.adaptive.joint import quantities_error
+from marginald_worker.inference.adaptive.maps import mapped_stage, maps_have_failed, with_maps
 from marginald_worker.inference.adaptive.regions import (
     Region,
     learned,
@@ -27,6 +28,7 @@ from marginald_worker.inference.modes.basins import Basin
 from marginald_worker.inference.optimise.climb import Mode, stacked
 from marginald_worker.inference.posterior.target import Target
 from marginald_worker.inference.problem import Array, Indices
+from marginald_worker.inference.proposal.mapped import Mapped
 
 # Stages are multiples of this or more, which suits most pools of workers.
 _UNIT, _LARGEST_STAGE = 16, 2**16
@@ -97,6 +99,10 @@ class Sampler:
 
     def advanced(self, rng: np.random.Generator) -> "Sampler":
         """After one more stage."""
+        failed = maps_have_failed(self.errors or (0.0,), self.sample.total, self.target.dimension)
+        return replace(self, regions=with_maps(self.regions, failed, self.target, rng))._staged(rng)
+
+    def _staged(self, rng: np.random.Generator) -> "Sampler":
         target, doubted = self.target, self._surprises()
         again = self.sample.u[doubted] if len(doubted) else np.empty((0, target.dimension))
         size = self._stage_size() - len(again)
@@ -192,6 +198,8 @@ class Sampler:
             3 * len(self.target.problem.inputs),
             tuning.GROWTH * self.sample.total,
         )
+        if self.check and isinstance(self.regions[0].proposal, Mapped):
+            wanted = mapped_stage(wanted, self.errors[-1], self.sample.total, self.target)
         if not self.sample.total:
             wanted = max(wanted, 1.5 * tuning.SMALLEST_STAGE)
         return min(_LARGEST_STAGE, unit * int(np.ceil(wanted / unit)))

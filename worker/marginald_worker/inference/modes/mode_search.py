@@ -44,6 +44,8 @@ class ModeSearch:
     """Where the climbs stand that a budget has stopped."""
     probed: tuple[Mode, ...] = ()
     scanned: bool = False
+    scales: tuple[int, ...] = ()
+    """The parameters that climbs hold, since they lead down the neck of a funnel."""
     wrong_gradients: tuple[int, ...] = ()
     warnings: tuple[Notice, ...] = ()
 
@@ -83,7 +85,10 @@ class ModeSearch:
             u = stacked(sorted(known, key=lambda mode: -mode.height)[: tuning.NARROWEST_WAVE])[0]
             again = starts.best_starts(u, target(u), target)
         if not len(again[0]):
-            starts.scout(target, 4 if few else 8 + 2 * len(problem.inputs), rng)
+            # A climb on gradients costs too little for a better start to be worth many points.
+            k = len(problem.inputs)
+            k = min(k, tuning.FEW_PARAMETERS) if target.has_gradient else k
+            starts.scout(target, 4 if few else 8 + 2 * k, rng)
         u, height = starts.best_starts(*target.seen(), target)
         if self.one_mode and target.space.guessed.any() and problem.observations is not None:
             # The user vouches for the mode near the guess, which a higher start may not lead to.
@@ -252,7 +257,7 @@ class ModeSearch:
         modes: Sequence[Mode],
         surrogate: Heights | None = None,
     ) -> None:
-        wave = Wave(self.target, self.rule, basins, modes, surrogate)
+        wave = Wave(self.target, self.rule, basins, modes, surrogate, self.scales)
         try:
             wave.run(begun)
         finally:
@@ -268,6 +273,7 @@ class ModeSearch:
                 top = max(places, key=lambda place: place.height)
                 new = (Mode(top.location, top.height, self.optima[0].root),)
             self.optima = (*modes, *new)
+            self.scales = tuple(wave.scales.held)
             self._distrust(wave.wrong_gradients)
             self.is_rugged |= len(self.optima) > 1 or any(each.is_stray for each in wave.endings)
 

@@ -11,6 +11,7 @@ from marginald_worker.inference.modes.starts import first_scales
 from marginald_worker.inference.optimise.climb import Mode, StepRule, climb, stacked
 from marginald_worker.inference.optimise.gauss_newton import GaussNewton, linear_slopes
 from marginald_worker.inference.optimise.gradient_check import measure_curvature
+from marginald_worker.inference.optimise.held_scales import HeldScales, Scales
 from marginald_worker.inference.optimise.quasi_newton import Differences, Gradients
 from marginald_worker.inference.optimise.schedule import Task, run, together
 from marginald_worker.inference.optimise.trust_region import LocalModel, Quadratic, ascend
@@ -64,6 +65,7 @@ def is_hopeless(highest: float, height: float, pace: float) -> bool:
 
 class Wave:
     """`modes` are all that have been found, heaviest first. `surrogate` gives heights for free.
+    `scales` are the parameters that earlier climbs had to hold, to keep out of a funnel's neck.
 
     If a budget stops it, `endings` holds the climbs that ended, and `unfinished` the others.
     """
@@ -75,6 +77,7 @@ class Wave:
         basins: Sequence[Basin],
         modes: Sequence[Mode],
         surrogate: Heights | None = None,
+        scales: Sequence[int] = (),
     ) -> None:
         self._surrogate = surrogate
         self._target, self._rule, self._modes = target, rule, modes
@@ -84,6 +87,10 @@ class Wave:
         self._polishing: list[Mode] = []
         self._under_way = 0
         self._slopes = linear_slopes(target) if modes and target.problem.observations else None
+        heaviest = max(basins, key=lambda basin: basin.log_mass, default=None)
+        self._normal = heaviest.shape.overall if heaviest else None
+        home = self._normal.means[0] if self._normal else None
+        self.scales = Scales({} if home is None else {j: float(home[j]) for j in scales}, home)
         self.endings: list[Ending] = []
         self.unfinished: dict[int, Start] = {}
         self.wrong_gradients: list[int] = []
@@ -129,14 +136,14 @@ class Wave:
         """The top, with the normal that fits there; None if that would be of no use."""
         top: Mode | None = start
         if (model := self._local_model(start)) is not None:
-            top = yield from ascend(model, self._rule.longest, give_up)
+            top = yield from self._ascent(model, give_up)
             if top is None or self._reached(top) or self._is_spoken_for(top):
                 return None
         if isinstance(model, GaussNewton):
             return top
         assert top is not None, "a climb that gave up has returned"
         self._polishing.append(top)
-        if isinstance(model, Gradients) and (mode := (yield from self._by_gradients(top))):
+        if isinstance(model, Gradients) and (mode := (yield from self._by_gradients(top, model))):
             return mode
         heights = [top.height]
 
@@ -146,11 +153,28 @@ class Wave:
 
         return (yield from climb(top, self._rule, give_up_newton, informed=True))
 
+    def _ascent(self, model: LocalModel, give_up: GiveUp) -> Task[Mode | None]:
+        """It begins again whenever a scale is to be held, and forgets the heights in the neck."""
+        if not isinstance(model, HeldScales):
+            return (yield from ascend(model, self._rule.longest, give_up))
+        while True:
+            top = yield from ascend(
+                model, self._rule.longest, lambda *now: model.is_outdated or give_up(*now)
+            )
+            if not model.is_outdated:
+                return top
+            self._highest = self._highest_mode
+
     def _local_model(self, start: Mode) -> LocalModel | None:
         """None if the values are too coarse for small differences."""
         target, rule = self._target, self._rule
         if target.problem.observations is not None:
             return GaussNewton(start, target, rule.jitter, self._has_idle_workers, self._slopes)
+        if target.has_gradient and target.dimension > tuning.FEW_PARAMETERS:
+            # From the known mass's curvature, a climb needs far fewer than d steps.
+            whitening = self._normal.whitenings[0] * self._units if self._normal else None
+            curvature = None if whitening is None else whitening.T @ whitening
+            return HeldScales(start, target, curvature, self.scales)
         if target.has_gradient:
             return Gradients(start, target)
         if max(rule.noise, rule.precision * abs(self._highest_mode)) > _NUDGE_IN_SDS**2 / 10:
@@ -161,7 +185,7 @@ class Wave:
         held_sds = self._held_sds(self._modes[0])
         return np.asarray(np.minimum(_NUDGE * self._units, _NUDGE_IN_SDS * held_sds))
 
-    def _by_gradients(self, top: Mode) -> Task[Mode | None]:
+    def _by_gradients(self, top: Mode, model: Gradients) -> Task[Mode | None]:
         """None if the gradients prove wrong."""
         steps = np.minimum(5 * _NUDGE_IN_SDS * self._held_sds(top), self._rule.longest / 10)
         measured = yield from measure_curvature(top, steps, self._rule, self._target)
@@ -169,6 +193,8 @@ class Wave:
             self.wrong_gradients += measured.wrong.tolist()
             return None
         curvature = measured.curvature * np.outer(self._units, self._units)
+        if isinstance(model, HeldScales):
+            curvature = model.decoupled(curvature)
         return replace(top, root=Quadratic(self._units, 0 * steps, curvature).root)
 
     def _held_sds(self, mode: Mode) -> Array:
@@ -186,7 +212,8 @@ class Wave:
 
         A low mode is often a wide plateau, which climbs cross on their way to better ones.
         """
-        slack = 2 * self._rule.drop_at(place.height)
+        # Where scales are held, a top's height depends on where it was that they were held.
+        slack = np.inf if self.scales.held else 2 * self._rule.drop_at(place.height)
         u, height = stacked([place])
         for basin, top in self._known:
             if top.height > max(lowest, place.height - slack) and basin.holds(u, height)[0]:

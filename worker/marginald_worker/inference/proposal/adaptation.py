@@ -11,6 +11,7 @@ from marginald_worker.inference.numerics.lattice import MOST_POINTS, shifted_lat
 from marginald_worker.inference.posterior.space import Space
 from marginald_worker.inference.problem import Array, Indices
 from marginald_worker.inference.proposal.defensive import Guarded, landed, temperature
+from marginald_worker.inference.proposal.mapped import Mapped
 
 _MOST_ROUNDS, _EM_STEPS = 4, 3
 # Free points: some in any case, and more for each entry of each component's mean.
@@ -36,7 +37,10 @@ def particles_of(
     region: Guarded, surrogate: Callable[[Array], Array], rng: np.random.Generator
 ) -> Particles:
     k, d = region.whole.means.shape
-    count = min(MOST_POINTS, _FEWEST_PARTICLES + max(_PARTICLES_EACH * k * d, 6 * d * d))
+    to_fit = (
+        _FEWEST_PARTICLES if isinstance(region, Mapped) else max(_PARTICLES_EACH * k * d, 6 * d * d)
+    )
+    count = min(MOST_POINTS, _FEWEST_PARTICLES + to_fit)
     u = region.draw(shifted_lattice(count, d + 1, rng))
     u = u[landed(u)]
     return Particles(u, surrogate(u), -region.log_density(u) - np.log(count))
@@ -53,6 +57,8 @@ def adapted(
 
     `missed` is paid points, (n, d), and the size of the surrogate's error at each.
     """
+    if isinstance(region, Mapped):  # it has been fitted to the model's own gradients
+        return region, particles_of(region, surrogate, rng)
     d = region.core.dimension
     paid, errors = missed
     errors = np.minimum(errors, errors.sum() / np.sqrt(len(errors) + 1)) + 1e-300

@@ -39,7 +39,7 @@ class Guarded:
             tuning.WIDE_SHARE * core.weights,
             np.full(len(directions), tuning.AXIS_SHARE / len(directions)),
         ]
-        part, z, k = _pick(shares, unit[:, 0])[0], special.ndtri(unit[:, 1:]), len(core)
+        part, z, k = pick(shares, unit[:, 0])[0], special.ndtri(unit[:, 1:]), len(core)
         z[(part >= k) & (part < 2 * k)] *= np.sqrt(temperature(core.dimension))
         stretched = part >= 2 * k
         along = directions[part[stretched] - 2 * k]
@@ -89,7 +89,7 @@ class Proposal:
         return np.asarray((1 - tuning.EVEN_SHARE) * masses + tuning.EVEN_SHARE / len(masses))
 
     def draw(self, unit: Array) -> Array:
-        region, within = _pick(self.shares, unit[:, 0])
+        region, within = pick(self.shares, unit[:, 0])
         unit, u = np.column_stack([within, unit[:, 1:]]), np.empty_like(unit[:, 1:])
         for index in np.unique(region):
             u[region == index] = self.regions[index].draw(unit[region == index])
@@ -113,7 +113,7 @@ def landed(u: Array) -> Mask:
     return np.asarray(~np.isnan(u[:, 0]))
 
 
-def _pick(shares: Array, unit: Array) -> tuple[Indices, Array]:
+def pick(shares: Array, unit: Array) -> tuple[Indices, Array]:
     """The part that each uniform number falls in, and where within it."""
     starts = np.cumsum(shares) - shares
     part = np.searchsorted(starts, unit, side="right") - 1

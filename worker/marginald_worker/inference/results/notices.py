@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from marginald_worker.inference import tuning
 from marginald_worker.inference.estimate import Marginal, Notice
 from marginald_worker.inference.modes.evidence import smallest_basin
 from marginald_worker.inference.modes.mode_search import ModeSearch
@@ -9,6 +10,8 @@ from marginald_worker.inference.optimise.climb import Mode
 from marginald_worker.inference.problem import Problem
 from marginald_worker.inference.results.tabulate import mass_at_bound
 from marginald_worker.inference.results.tails import heavy_tails
+
+_FAR_FROM_DONE = 1.5
 
 
 def budget_spent(budget: str, cdf_error: float | None, problem: Problem) -> Notice:
@@ -19,6 +22,12 @@ def budget_spent(budget: str, cdf_error: float | None, problem: Problem) -> Noti
         f"`{budget}` ran out before {state}. This is the best answer so far. Refine the job with "
         "a larger budget, which reuses its evaluations, or accept a larger `tolerance`."
     )
+    is_far = cdf_error is not None and cdf_error > _FAR_FROM_DONE * problem.tolerance
+    if is_far and problem.has_gradient and problem.dimension > tuning.FEW_PARAMETERS:
+        message += (
+            " If the bound hardly falls, the posterior may be a funnel. Write a hierarchy in its "
+            "non-centred form, or use a Hamiltonian sampler (NUTS, as in Stan, nutpie or tmbstan)."
+        )
     return Notice("budget_spent", message)
 
 

@@ -1,0 +1,1 @@
+"""A triangular map from a posterior to a standard normal, fitted to the model's gradients."""
