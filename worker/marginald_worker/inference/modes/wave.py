@@ -79,7 +79,8 @@ class Wave:
         surrogate: Heights | None = None,
         scales: Sequence[int] = (),
     ) -> None:
-        self._surrogate = surrogate
+        # A climb on gradients costs little, and their emulator is too smooth to show a second peak.
+        self._surrogate = None if target.has_gradient else surrogate
         self._target, self._rule, self._modes = target, rule, modes
         self._known = [(basin, _top_of(basin, modes)) for basin in basins]
         self._highest = self._highest_mode = modes[0].height if modes else -np.inf

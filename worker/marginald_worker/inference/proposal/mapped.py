@@ -40,7 +40,8 @@ class Mapped(Guarded):
     def of(cls, map_: TriangularMap, rng: np.random.Generator) -> Self:
         d = len(map_.centre)
         t = map_.inverse(single(normal_lattice(_DRAWS_FOR_MOMENTS, d, rng).T))
-        root = np.linalg.qr((t.T - t.mean(axis=1)).astype(float), mode="r").T / np.sqrt(t.shape[1])
+        gaps = (t.T - t.mean(axis=1)).astype(float) / np.sqrt(t.shape[1])
+        root = np.transpose(np.linalg.qr(gaps, mode="r"))
         mean = map_.unwhitened(t.mean(axis=1, keepdims=True))[0]
         return cls(Mixture.normal(mean, map_.root @ root, np.zeros(d, bool)), map=map_)
 

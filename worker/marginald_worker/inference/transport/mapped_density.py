@@ -89,7 +89,7 @@ class MappedDensity:
             _levelled(self.directions @ y),
             _levelled(y[: self.map.hubs]),
         )
-        rates = (self.heights @ _HERMITE * single(np.arange(1, 5))).T[..., None]
+        rates = (self.heights @ _HERMITE * np.arange(1, 5, dtype=np.float32)).T[..., None]
         square = x * x
         by_x = rates[3] * square + rates[2] * x + rates[1] + 2 * self.couplings @ hubs
         by_x = (by_x * x + rates[0]) * slope

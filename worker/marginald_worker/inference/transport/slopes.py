@@ -30,7 +30,7 @@ class Slopes:
         """Of points that have been run. One whose gradient is not finite gets no weight."""
         gradient = target.gradients(u) if len(u) else u
         is_finite = np.isfinite(gradient).all(axis=1)
-        return cls(u, np.where(is_finite[:, None], gradient, 0.0), weight * is_finite)
+        return cls(u, np.nan_to_num(gradient, posinf=0.0, neginf=0.0), weight * is_finite)
 
     def __len__(self) -> int:
         return len(self.u)
@@ -68,7 +68,7 @@ class Block:
         """J' gradient: a gradient by t, as one by y."""
         image = self._diagonal * gradient
         image[: len(self._by_hubs)] = np.einsum("mdn,dn->mn", self._by_hubs, gradient)
-        return image
+        return single(image)
 
     def from_image(self, move: Single) -> Single:
         """J move: a move of y, as one of t."""

@@ -165,7 +165,7 @@ class TriangularMap:
             by_t[:hubs] += basis.gradient(terms, by_terms) * damping
             return by_t, [(by_affine, terms), (by_shape, terms[: 1 + hubs])]
 
-        return y, rise * inverse_scale / root, backward
+        return single(y), single(rise * inverse_scale / root), backward
 
     def inverse(self, y: Single) -> Single:
         """The points t that have these images."""
@@ -174,9 +174,9 @@ class TriangularMap:
             terms = self.terms(t)
             shift, inverse_scale, skew, log_tail = self._fields(terms, rows)
             tail, level = np.exp(log_tail), np.sqrt(1 - skew * skew)
-            angle = _arcsinh((y[rows] * tail / _SHOULDER + skew) / level)[0]
+            angle = _arcsinh(single((y[rows] * tail / _SHOULDER + skew) / level))[0]
             angle -= np.log((1 + skew) / level)
-            t[rows] = shift + _SHOULDER * _sinh_and_cosh(angle / tail)[0] / inverse_scale
+            t[rows] = shift + _SHOULDER * _sinh_and_cosh(single(angle / tail))[0] / inverse_scale
         return t
 
     def hub_tangents(self, y: Single) -> Single:
@@ -212,4 +212,4 @@ def _arcsinh(x: Single) -> tuple[Single, Single]:
 def _sinh_and_cosh(x: Single) -> tuple[Single, Single]:
     up = np.exp(x) / 2
     down = 0.25 / up
-    return up - down, up + down
+    return single(up - down), single(up + down)

@@ -47,7 +47,7 @@ class Prior:
         # Where a coordinate lies, and how wide it is, is left to the data.
         for (mean, sd), values in zip(fields, (shifts, scales), strict=False):
             mean[:, 0], sd[:, 0] = values[:, 0], 1.0
-        parts = [
+        parts: list[tuple[Array | Single, Array | float]] = [
             (-stretched, _STRETCH / np.sqrt(d)),
             (np.zeros(d), _ALONG_A_PARAMETER),
             (np.zeros((d, d)), _TURN / np.sqrt(d)),
