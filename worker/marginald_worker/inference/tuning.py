@@ -79,6 +79,8 @@ TRUSTED_MARGIN = 0.25
 """It is believed this share of their range beyond the paid points that had mass."""
 GOOD_EFFICIENCY = 0.6
 """Components are added until importance sampling of the mixture's target is this efficient."""
+POOR_EFFICIENCY = 0.25
+"""Below this, free points are also moved by Metropolis steps, if the surrogate extrapolates well."""
 MOST_COMPONENTS = 40
 """In one region. Computing grows in proportion."""
 THIN_COVER, FAINTEST_TAIL = 2.0, 1e-3

@@ -163,7 +163,14 @@ def _adapted(
         target.density.problem.stop_if_asked()
         own = np.flatnonzero(owner == index)[-tuning.MOST_TRAINING :]
         heights = partial(surrogate, headroom=tuning.TRUST, only=index)
-        proposal, free = adapted(region.proposal, heights, (u[own], errors[own]), target.space, rng)
+        proposal, free = adapted(
+            region.proposal,
+            heights,
+            (u[own], errors[own]),
+            target.space,
+            rng,
+            isinstance(region.emulator, PredictionEmulator),
+        )
         log_mass = float(special.logsumexp(free.log_weight))
         normal, emulators = region.normal, list(region.emulators)
         if np.isfinite(log_mass):

@@ -20,6 +20,7 @@ _FIRST = np.log([1e-4, 1e-1, 1e-6, 1e-6])
 _LIMITS = np.log([[1e-12, 1.0], [1e-5, 1e5], [1e-12, 10.0], [1e-14, 10.0]])
 # A weak normal prior on the log of each inverse length scale.
 _USUAL_RATE, _RATE_SD, _RATE_LIMITS = np.log(0.1), 2.0, (np.log(1e-4), np.log(5.0))
+_BLOCK = 2**15
 _FIRST_STEPS, _LATER_STEPS = 50, 25
 
 
@@ -71,28 +72,42 @@ class Kernel:
 
     def __call__(self, a: Design, b: Design) -> Array:
         """The covariances, (len(a), len(b)), without the nugget."""
-        narrow, trend = np.exp(self.logs[-4:-2])
-        wide = self._wide(a, b)
-        total = a.trend @ (trend * b.trend.T)
-        total += trend
-        total += wide
-        for _ in range(3):
-            np.square(wide, out=wide)
-        wide *= narrow
-        total += wide
+        return np.asarray(self._local(a, b) + np.exp(self.logs[-3]) * (1 + a.trend @ b.trend.T))
+
+    def predicted(self, new: Design, known: Design, weights: Array) -> Array:
+        """`self(new, known) @ weights`, in blocks that stay in the processor's cache."""
+        step, scale = max(16, _BLOCK // len(weights)), np.exp(self.logs[-3])
+        total = scale * (weights.sum(axis=0) + new.trend @ (known.trend.T @ weights))
+        left, right = self._factors(new, known)
+        for start in range(0, len(total), step):
+            rows = slice(start, start + step)
+            total[rows] += self._with_narrow(_exp(left[rows] @ right)) @ weights
         return np.asarray(total)
 
     def weights(self, design: Design, outputs: Array, remoteness: Array) -> Array:
         """What `self(new, design)` is multiplied by to predict at new points: (n, m)."""
         return np.asarray(linalg.cho_solve(self._factor(design, remoteness), outputs))
 
-    def _wide(self, a: Design, b: Design) -> Array:
+    def _factors(self, a: Design, b: Design) -> tuple[Array, Array]:
+        """Two matrices whose product is minus half the squared distances."""
         left, right = (each.features * np.exp(self.logs[each.groups]) for each in (a, b))
-        logs = left @ right.T
-        logs -= np.vecdot(left, left)[:, None] / 2
-        logs -= np.vecdot(right, right) / 2
-        # The eighth power of anything smaller would underflow, which is slow.
-        return np.asarray(np.exp(logs.clip(-80, 0, out=logs), out=logs))
+        return (
+            np.column_stack([left, -np.vecdot(left, left) / 2, np.ones(len(left))]),
+            np.vstack([right.T, np.ones(len(right)), -np.vecdot(right, right) / 2]),
+        )
+
+    def _wide(self, a: Design, b: Design) -> Array:
+        return _exp(np.matmul(*self._factors(a, b)))
+
+    def _local(self, a: Design, b: Design) -> Array:
+        return self._with_narrow(self._wide(a, b))
+
+    def _with_narrow(self, wide: Array) -> Array:
+        narrow = wide * np.exp(self.logs[-4] / 8)
+        for _ in range(3):
+            narrow *= narrow
+        narrow += wide
+        return np.asarray(narrow)
 
     def _factor(self, design: Design, remoteness: Array) -> tuple[Array, bool]:
         least, growth = np.exp(self.logs[-2:])
@@ -130,3 +145,8 @@ class Kernel:
             growth * np.diag(by_matrix) @ remoteness,
         ]
         return float(value), gradient
+
+
+def _exp(logs: Array) -> Array:
+    """In place. The eighth power of anything smaller would underflow, which is slow."""
+    return np.asarray(np.exp(np.maximum(logs, -75, out=logs), out=logs))

@@ -78,12 +78,10 @@ class PredictionEmulator:
         if (fit := self.fit) is None:
             return heights
         inside = np.flatnonzero(fit.target.space.holds(u))
-        step = max(64, _BLOCK // len(fit.runs))
-        scores = np.empty((tuning.FOLDS, len(inside), len(fit.basis)))
-        design = fit.views(u[inside])
-        for start in range(0, len(inside), step):
-            rows = slice(start, start + step)
-            scores[:, rows] = fit.kernel(design.take(rows), fit.design) @ fit.weights
+        scores = fit.kernel.predicted(
+            fit.views(u[inside]), fit.design, np.hstack(list(fit.weights))
+        )
+        scores = scores.reshape(len(inside), tuning.FOLDS, len(fit.basis)).swapaxes(0, 1)
         x, known = fit.target.natural(u[inside]), fit.target.log_prior(u[inside])
         observations = fit.target.problem.observations
         assert observations is not None, "only a calibration has predictions"
@@ -102,7 +100,9 @@ class PredictionEmulator:
         if (fit := self.fit) is None:
             return None
         link, centre, weights = fit.of_all_values
-        return link.outputs(centre + fit.kernel(fit.views(u), fit.design) @ weights).predictions
+        return link.outputs(
+            centre + fit.kernel.predicted(fit.views(u), fit.design, weights)
+        ).predictions
 
     def fitted(self, data: Training, target: Target, rng: np.random.Generator) -> Self:
         observations, inputs = target.problem.observations, target.problem.inputs

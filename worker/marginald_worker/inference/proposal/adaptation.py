@@ -12,6 +12,7 @@ from marginald_worker.inference.posterior.space import Space
 from marginald_worker.inference.problem import Array, Indices
 from marginald_worker.inference.proposal.defensive import Guarded, landed, temperature
 from marginald_worker.inference.proposal.mapped import Mapped
+from marginald_worker.inference.proposal.moves import moved
 
 _MOST_ROUNDS, _EM_STEPS = 4, 3
 # Free points: some in any case, and more for each entry of each component's mean.
@@ -52,10 +53,12 @@ def adapted(
     missed: tuple[Array, Array],
     space: Space,
     rng: np.random.Generator,
+    with_moves: bool = False,
 ) -> tuple[Guarded, Particles]:
     """The next proposal, and the last free points that it was fitted to.
 
-    `missed` is paid points, (n, d), and the size of the surrogate's error at each.
+    `missed` is paid points, (n, d), and the size of the surrogate's error at each. `with_moves` is
+    for a surrogate that can be believed beyond the paid points.
     """
     if isinstance(region, Mapped):  # it has been fitted to the model's own gradients
         return region, particles_of(region, surrogate, rng)
@@ -72,14 +75,27 @@ def adapted(
         weight, core = _wanted(particles, space), region.core
         effective = effective_size(weight)
         settled = effective > tuning.GOOD_EFFICIENCY * len(weight)
+        u, posterior = particles.u, special.softmax(particles.log_weight)
+        is_short = with_moves and effective_size(posterior) < tuning.POOR_EFFICIENCY * len(u)
         # A few heavy points are the very sign that components are lacking.
         usable = effective_size(np.minimum(weight, 8 * weight.mean()))
+        if is_short and round_ % 2 == 0:
+            start = 0.7 * posterior + 0.3 * _flattened(posterior**2, 8)
+            cloud = moved(u, start, lambda u: _tempered(surrogate, u), core, rng)
+            weight = (
+                np.r_[_flattened(weight, len(weight) / 8), np.full(len(cloud), 1 / len(cloud))] / 2
+            )
+            u, usable = np.vstack([u, cloud]), usable + len(cloud) / 2
+            heights = np.median(surrogate(cloud), axis=0) - region.log_density(cloud)
+            seeds, seed_weight = cloud, np.exp(np.minimum(heights - np.quantile(heights, 0.97), 0))
+        else:
+            seeds, seed_weight = u, weight
         room = min(tuning.MOST_COMPONENTS, usable / (8 * d)) - len(core)
-        if not settled and room >= 1 and round_ % 2:
+        if not settled and room >= 1 and (round_ % 2 or is_short):
             count = int(min(room, 1 + len(core) / 3))
-            core = core.with_components_at(particles.u[_heavy(weight, count, rng)])
+            core = core.with_components_at(seeds[_heavy(seed_weight, count, rng)])
         weight = _flattened(weight, min(len(weight) / 8, 10 * d * len(core)))
-        u = np.vstack([particles.u, paid])
+        u = np.vstack([u, paid])
         weight = np.r_[(1 - paid_share) * weight, paid_share * errors / (errors.sum() or 1.0)]
         for _ in range(_EM_STEPS):
             core = core.refitted(u, weight)
@@ -87,6 +103,10 @@ def adapted(
         if settled or (round_ and effective > tuning.GOOD_EFFICIENCY * len(weight) / 3):
             break
     return region, particles
+
+
+def _tempered(surrogate: Callable[[Array], Array], u: Array) -> Array:
+    return np.asarray(np.median(surrogate(u), axis=0) / 1.2)
 
 
 def effective_size(weight: Array) -> float:
