@@ -8,6 +8,8 @@ from marginald_worker.inference.adaptive.state import State
 _NEARLY = 0.9
 # Sampling gives way to the search at this bound, or at a looser tolerance.
 _GOOD_FOR_NOW = 0.01
+# The first wave waits for the regions to settle, until sampling has had this share of the work.
+_FIRST_SHARE = 0.8
 
 
 def is_time_to_search(state: State) -> bool:
@@ -20,8 +22,11 @@ def is_time_to_search(state: State) -> bool:
     if _is_good_for_now(state):
         return True
     # Climbs end sooner in a basin whose whole extent is known.
-    if not search.probed and sampler.settled_basins:
-        return True
+    if not search.probed:
+        return (
+            bool(sampler.settled_basins)
+            or sampler.evaluations >= _FIRST_SHARE * density.evaluations
+        )
     return 2 * sampler.evaluations >= density.evaluations
 
 

@@ -5,6 +5,7 @@ import numpy as np
 from marginald_worker.errors import JobError
 from marginald_worker.inference.optimise.climb import Mode
 from marginald_worker.inference.optimise.schedule import Task, run, run_together
+from marginald_worker.inference.posterior.priors import BetaPrior, has_pole_at_zero
 from marginald_worker.inference.posterior.target import Target
 from marginald_worker.inference.problem import Array
 
@@ -22,7 +23,10 @@ def check_tails(target: Target, mode: Mode) -> None:
     spread = np.linalg.norm(mode.root, axis=1)
     _, widths, directions = np.linalg.svd((mode.root / spread[:, None]).T)
     narrowing = np.linalg.norm(directions / np.maximum(widths, 1e-17)[:, None], axis=0)
-    sides = [(axis, sign) for axis in _unproven_axes(target) for sign in (1, -1)]
+    poles = [(j, -1) for j, each in target.problem.priors.items() if has_pole_at_zero(each.prior)]
+    sides = [
+        (j, sign) for j in _unproven_axes(target) for sign in (1, -1) if (j, sign) not in poles
+    ]
     walks = [_walk(target, mode, axis, sign * (spread / narrowing)[axis]) for axis, sign in sides]
     names = target.density.problem.names
     is_open = np.isin(range(target.dimension), _unproven_axes(target))
@@ -94,6 +98,13 @@ def _walk(target: Target, mode: Mode, axis: int, step: float) -> Task[bool]:
 def _describe(target: Target, axis: int, sign: int) -> str:
     problem = target.density.problem
     name, bound = problem.names[axis], (problem.upper if sign > 0 else problem.lower)[axis]
+    prior = problem.priors.get(axis)
+    if prior is not None and isinstance(prior.prior, BetaPrior) and prior.prior.shape2 < 1 == bound:
+        return (
+            f"The prior of {name} is proper, but much of the mass lies nearer to 1 than floating "
+            f"point can tell apart. Declare 1 - {name} instead, with the two shapes swapped: "
+            "numbers near 0 keep their digits."
+        )
     if np.isfinite(bound):
         return (
             f"The posterior is improper, or too nearly so to compute: its mass piles up without "

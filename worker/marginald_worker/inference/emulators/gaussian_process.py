@@ -149,4 +149,4 @@ class Kernel:
 
 def _exp(logs: Array) -> Array:
     """In place. The eighth power of anything smaller would underflow, which is slow."""
-    return np.asarray(np.exp(np.maximum(logs, -75, out=logs), out=logs))
+    return np.asarray(np.exp(np.maximum(logs, -60, out=logs), out=logs))

@@ -16,6 +16,8 @@ COUNTS: tuple[Family, ...] = ("poisson", "negative_binomial", "binomial")
 
 # NumPy draws no larger Poisson variate.
 _LARGEST_RATE = 1e18
+# Beyond this a difference of log gammas, which is far quicker than a log beta, loses its digits.
+_LARGE_SIZE = 1e6
 # Added to a count before its variance is stabilised (Anscombe 1948).
 _ANSCOMBE = 3 / 8
 
@@ -163,7 +165,12 @@ class NegativeBinomial:
     size: Array
 
     def log_density(self, y: Array) -> Array:
-        constant = -special.betaln(y + 1, self.size) - np.log(y + self.size)
+        if np.any(self.size > _LARGE_SIZE):
+            constant = -special.betaln(y + 1, self.size) - np.log(y + self.size)
+        else:
+            constant = (
+                special.gammaln(y + self.size) - special.gammaln(self.size) - special.gammaln(y + 1)
+            )
         odds = self.mean / self.size
         return np.asarray(constant + special.xlogy(y, odds) - (y + self.size) * np.log1p(odds))
 

@@ -14,15 +14,18 @@ from marginald_worker.inference.numerics.mixture import Mixture
 from marginald_worker.inference.numerics.weighted import bound
 from marginald_worker.inference.posterior.target import Target
 from marginald_worker.inference.problem import Array
-from marginald_worker.inference.proposal.defensive import Proposal, landed
+from marginald_worker.inference.proposal.adaptation import effective_size
+from marginald_worker.inference.proposal.defensive import Guarded, Proposal, landed
 from marginald_worker.inference.results.cdf_grid import cell_edges
 from marginald_worker.inference.results.logspline import smooth_table
 from marginald_worker.inference.results.tabulate import of_parameter
 
 _PILOT = 8192
-_SHIFTS, _MOST_SHIFTS, _FIRST_FREE, _LARGE_FREE = 16, 256, 2**10, 2**12
+_SHIFTS, _FIRST_FREE, _LARGE_FREE, _MOST_FREE = 16, 2**10, 2**12, 2**22
+_FEW_FOR_A_LATTICE = 5
 # A mixture is close to the control if it leaves no more than this share of the weights' sd.
 _CLOSE = 0.6
+_KEPT_WIDE = 0.2
 # What is lost between the edges of cells, and between the nodes of a table.
 _TABLE_ERROR = 2e-4
 # The mass in a tail that counts as none: always; if it is within its noise; and if the points
@@ -54,8 +57,9 @@ class Integrals:
         weight = np.r_[mass, np.maximum(paid * unexplained, control.residuals)]
         edges = cell_edges(np.vstack([u, sample.u]), weight, target.space, aim)
         normals = _normals_like(proposal, u, log_volume, mass)
+        proposal = proposal if normals else _sharpened(proposal, u, mass)
         room = 0.8 * np.sqrt(max(0.0, aim**2 - check.error**2))
-        aims = tuning.FREE_SHARE * aim, max(tuning.FREE_SHARE * aim, room)
+        aims = tuning.FREE_SHARE * aim, max(tuning.FREE_SHARE * aim, room, check.error / 2)
         free = _free_tally(control, proposal, normals, edges, aims, target, rng)
         tallies = [free, *control.tallies(edges, check.doubt)]
         total = max(1e-3, sum(float(tally.mass.sum()) for tally in tallies))
@@ -96,6 +100,21 @@ def _lattice(proposal: Proposal, size: int, rng: np.random.Generator) -> tuple[A
     u = proposal.draw(shifted_lattice(size, proposal.regions[0].core.dimension + 1, rng))
     u = u[landed(u)]
     return u, -proposal.log_density(u) - np.log(size)
+
+
+def _sharpened(proposal: Proposal, u: Array, mass: Array) -> Proposal:
+    """With most of its points from a mixture that is fitted to the control itself, if it is poor.
+
+    The sampler's own is wide on purpose, and knows nothing of what the last stage has taught.
+    """
+    is_plain = all(type(region) is Guarded for region in proposal.regions)
+    if not is_plain or not 0 < effective_size(mass) < tuning.POOR_EFFICIENCY * len(mass):
+        return proposal
+    normals = Mixture.joined([region.whole for region in proposal.regions], proposal.shares)
+    for _ in range(3):
+        normals = normals.refitted(u, np.minimum(mass, mass.sum() / np.sqrt(len(mass)) / 4))
+    shares = np.r_[1 - _KEPT_WIDE, _KEPT_WIDE * proposal.shares]
+    return Proposal((Guarded(normals), *proposal.regions), np.log(shares))
 
 
 def _normals_like(
@@ -139,6 +158,8 @@ def _free_tally(
         rest = Tally.of(edges, u, mass, np.zeros(len(u), np.intp), 1)
         return Tally(known_below + rest.below, known + rest.mass)
 
+    # With many parameters a larger lattice gains little on more of them, which pin the spread down.
+    largest = MOST_POINTS if target.dimension <= _FEW_FOR_A_LATTICE else _LARGE_FREE
     size, shifts = _FIRST_FREE, []
     while True:
         shifts += [one_lattice(size) for _ in range(_SHIFTS)]
@@ -146,10 +167,10 @@ def _free_tally(
         whole = Tally(below / len(shifts), mass / len(shifts))
         cdf = whole.below.sum(axis=0) / max(1e-3, whole.mass.sum())
         excess = bound(Scenarios([whole], cdf).worst()) / aims[size >= _LARGE_FREE]
-        if excess <= 1 or len(shifts) >= _MOST_SHIFTS:
+        if excess <= 1 or len(shifts) * size >= _MOST_FREE:
             return whole
-        if size < MOST_POINTS:
-            size, shifts = min(MOST_POINTS, size * (2 if excess < 1.4 else 4)), []
+        if size < largest:
+            size, shifts = min(largest, size * (2 if excess < 1.4 else 4)), []
 
 
 def _empty_tails(edges: Array, noise: Array, u: Array, log_weight: Array) -> Array:
