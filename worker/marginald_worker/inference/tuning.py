@@ -80,7 +80,7 @@ TRUSTED_MARGIN = 0.25
 GOOD_EFFICIENCY = 0.6
 """Components are added until importance sampling of the mixture's target is this efficient."""
 POOR_EFFICIENCY = 0.25
-"""Below this, free points are also moved by Metropolis steps, if the surrogate extrapolates well."""
+"""Below this, free points also take Metropolis steps, if the surrogate extrapolates well."""
 MOST_COMPONENTS = 40
 """In one region. Computing grows in proportion."""
 THIN_COVER, FAINTEST_TAIL = 2.0, 1e-3
@@ -137,6 +137,8 @@ points for each, the bound is still above this over the root of their number."""
 GOOD_EMULATOR, POINTS_TO_CHOOSE = 0.01, 200
 """No other emulator is tried while the first one's held-out squared Hellinger distance is less,
 or before the region has so many sampled points."""
+HANDICAP = 2.0
+"""A later candidate must err this many times less, since a few points can decide that distance."""
 
 # The estimator
 

@@ -84,7 +84,7 @@ class Region:
         proposal = self.proposal
         if isinstance(proposal, Mapped):
             proposal = proposal.refitted(slopes_of(data, proposal.map, target)[0], target, rng)
-        chosen = int(np.argmin(errors))
+        chosen = int(np.argmin(errors * tuning.HANDICAP ** np.arange(len(errors))))
         return replace(self, proposal=proposal, emulators=tuple(emulators), chosen=chosen)
 
     @property

@@ -5,7 +5,7 @@ parameters of the noise. They are measured in sds of that noise, and reduced to 
 components (Higdon and others 2008).
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
 
@@ -13,55 +13,104 @@ import numpy as np
 
 from marginald_worker.inference import tuning
 from marginald_worker.inference.emulators.emulator import Training, is_within
-from marginald_worker.inference.emulators.gaussian_process import Design, Kernel
+from marginald_worker.inference.emulators.gaussian_process import CrossFitted, Design, Kernel
 from marginald_worker.inference.emulators.inputs import Views
 from marginald_worker.inference.emulators.walls import Walls, walled_in, walls_of_folds
 from marginald_worker.inference.numerics.mixture import Mixture
 from marginald_worker.inference.posterior.link import Link
+from marginald_worker.inference.posterior.observations import Observations
 from marginald_worker.inference.posterior.target import Target
 from marginald_worker.inference.problem import Array, Indices
 
 # The components that are left out hold less than this, in sds of the noise, as a root mean square.
 _LEFT_OUT, _MOST_COMPONENTS = 2e-3, 96
-# The hyperparameters are fitted to no more points than this.
-_MOST_FOR_THE_KERNEL = 256
+_KERNEL_TERMS = 3
+# The reply's own log density is learnt from so many runs, and sees so many leading components.
+_RUNS_FOR_THE_TERM, _LEADING = 360, 5
 # Blocks of this many numbers stay in the processor's cache.
 _BLOCK = 2**16
 
 
 @dataclass(frozen=True)
+class _OwnTerm:
+    """The reply's own log density, less its value at the best run.
+
+    It is often the likelihood of something else that was simulated. So it is a sharp function of
+    the inputs, but a simple one of the predictions' leading components, whose sizes are `scales`.
+    """
+
+    process: CrossFitted
+    scales: Array
+
+    @classmethod
+    def fitted(
+        cls,
+        design: Design,
+        scores: Array,
+        term: Array,
+        remoteness: Array,
+        fold: Indices,
+        before: Self | None,
+        rng: np.random.Generator,
+    ) -> Self:
+        rows, leading = slice(-_RUNS_FOR_THE_TERM, None), _leading(scores)
+        scales = np.quantile(np.abs(leading), 0.7, axis=0) + 1.0
+        design = design.beside(leading / scales).take(rows)
+        remoteness = remoteness + (term / (np.median(np.abs(term)) + 1)) ** 2
+        kernel = before.process.kernel if before else Kernel.first(1, design, rng)
+        return cls(
+            CrossFitted.of(kernel, design, term[rows, None], remoteness[rows], fold[rows], rng),
+            scales,
+        )
+
+    def __call__(self, fold: int, design: Design, scores: Array) -> Array:
+        return self.process.of_fold(fold, design.beside(_leading(scores) / self.scales))[:, 0]
+
+
+@dataclass(frozen=True)
 class _Fit:
-    """A row of `Link` is `centre` + kernel(point, runs) @ `weights[fold]` @ `basis`."""
+    """A row of `Link` is `centre` + the process's scores @ `basis`, and then its own term."""
 
     target: Target
-    views: Views
-    kernel: Kernel
     runs: Array
-    remoteness: Array
-    weights: Array
+    views: Views
+    process: CrossFitted
     centre: Array
     basis: Array
+    own_term: _OwnTerm | None
     walls: tuple[Walls | None, ...]
 
-    @cached_property
-    def design(self) -> Design:
-        return self.views(self.runs)
+    @property
+    def observations(self) -> Observations:
+        assert self.target.problem.observations is not None, "only a calibration has predictions"
+        return self.target.problem.observations
 
     @cached_property
     def link(self) -> Link:
-        assert self.target.problem.observations is not None, "only a calibration has predictions"
-        return Link.of(self.target.problem.observations)
+        return Link.of(self.observations)
 
     @cached_property
     def of_all_values(self) -> tuple[Link, Array, Array]:
         """The link, centre and weights of every prediction, observed or not, from all the runs."""
-        assert self.target.problem.observations is not None, "only a calibration has predictions"
-        link = Link.of(self.target.problem.observations, np.arange(self.link.size))
+        link, process = Link.of(self.observations, np.arange(self.link.size)), self.process
         rows = link.rows(self.target.outputs_at(self.runs))
         is_known = np.isfinite(rows).all(axis=0)
-        centre = np.where(is_known, rows[self.remoteness.argmin()], np.nan)
+        centre = np.where(is_known, rows[process.remoteness.argmin()], np.nan)
         gaps = np.where(is_known, rows - centre, 0.0)
-        return link, centre, self.kernel.weights(self.design, gaps, self.remoteness)
+        return link, centre, process.kernel.weights(process.design, gaps, process.remoteness)
+
+    def heights(self, u: Array) -> Array:
+        """Each fold's, at (n, d) points of the space."""
+        design, x = self.views(u), self.target.natural(u)
+        heights = np.tile(self.target.log_prior(u) + self.centre[-1], (tuning.FOLDS, 1))
+        step = max(8, _BLOCK // len(self.centre))
+        for fold, scores in enumerate(self.process(design)):
+            self.target.problem.stop_if_asked()
+            heights[fold] += self.own_term(fold, design, scores) if self.own_term else 0.0
+            for rows in (slice(start, start + step) for start in range(0, len(u), step)):
+                predictions = self.link.outputs(self.centre + scores[rows] @ self.basis).predictions
+                heights[fold, rows] += self.observations.log_likelihood(x[rows], predictions)
+        return np.where(heights < np.inf, heights, -np.inf)
 
 
 @dataclass(frozen=True)
@@ -75,24 +124,9 @@ class PredictionEmulator:
 
     def __call__(self, u: Array, walled: bool = True) -> Array:
         heights = np.full((tuning.FOLDS, len(u)), -np.inf)
-        if (fit := self.fit) is None:
+        if (fit := self.fit) is None or not (inside := fit.target.space.holds(u)).any():
             return heights
-        inside = np.flatnonzero(fit.target.space.holds(u))
-        scores = fit.kernel.predicted(
-            fit.views(u[inside]), fit.design, np.hstack(list(fit.weights))
-        )
-        scores = scores.reshape(len(inside), tuning.FOLDS, len(fit.basis)).swapaxes(0, 1)
-        x, known = fit.target.natural(u[inside]), fit.target.log_prior(u[inside])
-        observations = fit.target.problem.observations
-        assert observations is not None, "only a calibration has predictions"
-        step = max(8, _BLOCK // len(fit.centre))
-        for start in range(0, len(inside), step):
-            rows = slice(start, start + step)
-            for fold, each in enumerate(scores[:, rows]):
-                outputs = fit.link.outputs(fit.centre + each @ fit.basis)
-                likelihood = observations.log_likelihood(x[rows], outputs.predictions)
-                heights[fold, inside[rows]] = known[rows] + outputs.log_density + likelihood
-        heights[~(heights < np.inf)] = -np.inf
+        heights[:, inside] = fit.heights(u[inside])
         return walled_in(heights, u, fit.walls if walled else (), fit.target.space)
 
     def predictions(self, u: Array) -> Array | None:
@@ -100,13 +134,10 @@ class PredictionEmulator:
         if (fit := self.fit) is None:
             return None
         link, centre, weights = fit.of_all_values
-        return link.outputs(
-            centre + fit.kernel.predicted(fit.views(u), fit.design, weights)
-        ).predictions
+        gaps = fit.process.kernel.predicted(fit.views(u), fit.process.design, weights)
+        return link.outputs(centre + gaps).predictions
 
     def fitted(self, data: Training, target: Target, rng: np.random.Generator) -> Self:
-        observations, inputs = target.problem.observations, target.problem.inputs
-        assert observations is not None, "only a calibration has predictions"
         width = data.trusted[1] - data.trusted[0]
         nearby = data.trusted + np.outer([-1, 1], tuning.EMULATOR_MARGIN * width)
         nearby[:, list(target.problem.unsent)] = [[-np.inf], [np.inf]]
@@ -115,37 +146,49 @@ class PredictionEmulator:
         data = data.selected(np.isfinite(data.height))
         if len(data.u) <= tuning.FOLDS:
             return type(self)()
-        data = data.selected(_for_training(data))
-        link, outputs = Link.of(observations), target.outputs_at(data.u)
-        rows, best = link.rows(outputs), int(np.argmax(data.height))
-        place, centre = data.u[best].copy(), rows[best]
-        place[list(target.problem.unsent)] = data.normal.means[0][list(target.problem.unsent)]
-        noise = observations.noise_in_predictions(
-            target.natural(place[None]), outputs.predictions[[best]]
-        )
-        noise = link.changes(outputs.predictions[best], noise[0])
-        noise = np.where((noise > 0) & (noise < np.inf), noise, np.abs(centre) + 1e-100)
-        gaps = ((rows - centre) / noise).clip(-1e50, 1e50)
+        data, inputs, before = data.selected(_for_training(data)), target.problem.inputs, self.fit
+        centre, noise, gaps = _in_sds_of_the_noise(data, target)
+        gaps, term = gaps[:, :-1], gaps[:, -1]
         sizes = np.linalg.norm(gaps, axis=1)
         remoteness = (sizes / (np.median(sizes) + np.sqrt(len(inputs)))) ** 4
         basis = _principal_components(gaps / np.sqrt(1 + np.sqrt(remoteness))[:, None])
-        scores = gaps @ basis.T
-        views = Views.around(data.normal, target.space, inputs, rng)
-        design, few = views(data.u), rng.permutation(len(data.u))[:_MOST_FOR_THE_KERNEL]
-        before = self.fit.kernel if self.fit else None
-        kernel = Kernel.fitted(design.take(few), scores[few], remoteness[few], before)
-        weights = np.zeros((tuning.FOLDS, *scores.shape))
-        for fold in range(tuning.FOLDS):
-            target.problem.stop_if_asked()
-            if len(own := np.flatnonzero(data.fold != fold)):
-                weights[fold, own] = kernel.weights(design.take(own), scores[own], remoteness[own])
-        fit = _Fit(target, views, kernel, data.u, remoteness, weights, centre, basis * noise, walls)
-        return replace(self, fit=fit)
+        views, scores = Views.around(data.normal, target.space, inputs, rng), gaps @ basis.T
+        design, own_term = views(data.u), None
+        kernel = before.process.kernel if before else Kernel.first(_KERNEL_TERMS, design, rng)
+        process = CrossFitted.of(kernel, design, scores, remoteness, data.fold, rng)
+        target.problem.stop_if_asked()
+        if term.any():
+            last = before.own_term if before else None
+            own_term = _OwnTerm.fitted(design, scores, term, remoteness, data.fold, last, rng)
+        basis = np.pad(basis, ((0, 0), (0, 1))) * noise
+        return type(self)(_Fit(target, data.u, views, process, centre, basis, own_term, walls))
 
     def reshaped(
         self, u: Array, weight: Array, normal: Mixture, missed: tuple[Array, Array]
     ) -> Self:
         return self
+
+
+def _in_sds_of_the_noise(data: Training, target: Target) -> tuple[Array, Array, Array]:
+    """The best row of `Link`, the noise there, and each row less the best, over that noise."""
+    observations, unsent = target.problem.observations, list(target.problem.unsent)
+    assert observations is not None, "only a calibration has predictions"
+    link, outputs, best = (
+        Link.of(observations),
+        target.outputs_at(data.u),
+        int(data.height.argmax()),
+    )
+    rows, place = link.rows(outputs), data.u[[best]]
+    place[0, unsent] = data.normal.means[0][unsent]
+    noise = observations.noise_in_predictions(target.natural(place), outputs.predictions[[best]])
+    noise = link.changes(outputs.predictions[best], noise[0])
+    noise = np.where((noise > 0) & (noise < np.inf), noise, np.abs(rows[best]) + 1e-100)
+    return rows[best], noise, ((rows - rows[best]) / noise).clip(-1e50, 1e50)
+
+
+def _leading(scores: Array) -> Array:
+    """The scores of the `_LEADING` largest components, with zeros for any that are lacking."""
+    return np.pad(scores[:, ::-1][:, :_LEADING], ((0, 0), (0, max(0, _LEADING - scores.shape[1]))))
 
 
 def _for_training(data: Training) -> Indices:
@@ -155,9 +198,9 @@ def _for_training(data: Training) -> Indices:
 
 
 def _principal_components(rows: Array) -> Array:
-    """An orthonormal basis, (r, m), for nearly all of the (n, m) rows, in time linear in m."""
+    """An orthonormal basis, (r, m), for nearly all of the (n, m) rows, with the largest last."""
     is_wide = rows.shape[1] > len(rows)
     values, vectors = np.linalg.eigh(rows @ rows.T if is_wide else rows.T @ rows)
     is_needed = np.cumsum(values.clip(min=0)) > max(len(rows) * _LEFT_OUT**2, 1e-14 * values[-1])
     vectors = vectors[:, -int(np.clip(is_needed.sum(), 1, _MOST_COMPONENTS)) :]
-    return np.asarray(np.linalg.qr(rows.T @ vectors)[0].T if is_wide else vectors.T)
+    return np.asarray(np.linalg.qr(rows.T @ vectors[:, ::-1])[0].T[::-1] if is_wide else vectors.T)
