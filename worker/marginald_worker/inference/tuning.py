@@ -151,6 +151,8 @@ LONE_EXCESS = 0.5
 """Nats by which one fold's prediction may exceed both of the others."""
 POOLED_STAGES = 8
 """Older stages hold a sixth of the points, from poorer proposals. They only train."""
+POOLED_IF_MAPPED = 16
+"""A map is efficient from its first stages on, and its last ones may be small."""
 MARGIN = 1.15
 """Widens the bound: folds train on each other's points, and a job stops at a low estimate."""
 FASTEST_FALL = 3.0

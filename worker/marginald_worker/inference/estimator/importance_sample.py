@@ -17,6 +17,7 @@ from marginald_worker.inference.numerics.weighted import Weighted
 from marginald_worker.inference.posterior.target import Target
 from marginald_worker.inference.problem import Array, Indices, Values
 from marginald_worker.inference.proposal.defensive import Proposal, landed
+from marginald_worker.inference.proposal.mapped import Mapped
 
 GROUPS_IN_A_FOLD = 8
 GROUPS = GROUPS_IN_A_FOLD * tuning.FOLDS
@@ -80,7 +81,8 @@ class Sample:
         return sum(len(stage.u) for stage in self.stages)
 
     def extended(self, new: Stage) -> "Sample":
-        kept = self.stages[1 - tuning.POOLED_STAGES :]
+        is_mapped = isinstance(new.proposal.regions[0], Mapped)
+        kept = self.stages[1 - (tuning.POOLED_IF_MAPPED if is_mapped else tuning.POOLED_STAGES) :]
         older = [
             replace(old, log_counts=(*old.log_counts[-len(kept) :], new.log_count(old.u)))
             for old in kept
