@@ -16,8 +16,10 @@ from marginald_worker.inference.posterior.target import Target
 from marginald_worker.inference.problem import Array
 from marginald_worker.inference.proposal.adaptation import effective_size
 from marginald_worker.inference.proposal.defensive import Guarded, Proposal, landed
+from marginald_worker.inference.proposal.mapped import Mapped
 from marginald_worker.inference.results.cdf_grid import cell_edges
 from marginald_worker.inference.results.logspline import smooth_table
+from marginald_worker.inference.results.map_integration import Maps
 from marginald_worker.inference.results.tabulate import of_parameter
 
 _PILOT = 8192
@@ -56,11 +58,14 @@ class Integrals:
         unexplained = np.abs(control.residuals).sum().clip(1e-3, 1)
         weight = np.r_[mass, np.maximum(paid * unexplained, control.residuals)]
         edges = cell_edges(np.vstack([u, sample.u]), weight, target.space, aim)
-        normals = _normals_like(proposal, u, log_volume, mass)
-        proposal = proposal if normals else _sharpened(proposal, u, mass)
+        like = Maps.like(proposal, u, log_volume, mass) or _normals_like(
+            proposal, u, log_volume, mass
+        )
+        proposal = proposal if like else _sharpened(proposal, u, mass)
         room = 0.8 * np.sqrt(max(0.0, aim**2 - check.error**2))
-        aims = tuning.FREE_SHARE * aim, max(tuning.FREE_SHARE * aim, room, check.error / 2)
-        free = _free_tally(control, proposal, normals, edges, aims, target, rng)
+        room = room if isinstance(like, Maps) else max(room, check.error / 2)
+        aims = tuning.FREE_SHARE * aim, max(tuning.FREE_SHARE * aim, room)
+        free = _free_tally(control, proposal, like, edges, aims, target, rng)
         tallies = [free, *control.tallies(edges, check.doubt)]
         total = max(1e-3, sum(float(tally.mass.sum()) for tally in tallies))
         cdf = np.sum([tally.below.sum(axis=0) for tally in tallies], axis=0) / total
@@ -136,7 +141,7 @@ def _normals_like(
 def _free_tally(
     control: ControlVariate,
     proposal: Proposal,
-    normals: tuple[Mixture, float] | None,
+    like: Maps | tuple[Mixture, float] | None,
     edges: Array,
     aims: tuple[float, float],
     target: Target,
@@ -146,11 +151,17 @@ def _free_tally(
 
     `aims` are the error that is wanted, and the one that will do once the lattices are large.
     """
-    mixture, known = normals or (None, 0.0)
+    mixture, known = like if isinstance(like, tuple) else (None, 0.0)
     known_below = known * mixture.cdfs(edges) if mixture else 0.0
 
     def one_lattice(size: int) -> Tally:
         target.density.problem.stop_if_asked()
+        if isinstance(like, Maps):
+            u, log_volume = _lattice(proposal, size // 2, rng)
+            mass = control.masses(u, log_volume) - like.masses_at(u, log_volume)
+            rest = Tally.of(edges, u, mass, np.zeros(len(u), np.intp), 1)
+            below = like.below(edges, min(4 * size, MOST_POINTS), rng)
+            return Tally(below + rest.below, like.masses.sum() + rest.mass)
         u, log_volume = _lattice(proposal, size, rng)
         mass = control.masses(u, log_volume)
         if mixture:
@@ -160,14 +171,18 @@ def _free_tally(
 
     # With many parameters a larger lattice gains little on more of them, which pin the spread down.
     largest = MOST_POINTS if target.dimension <= _FEW_FOR_A_LATTICE else _LARGE_FREE
-    size, shifts = _FIRST_FREE, []
+    # With a map's many parameters, judging the lattices takes as long as making them.
+    is_large = isinstance(proposal.regions[0], Mapped)
+    most = _MOST_FREE // 4 if is_large else _MOST_FREE
+    size = _FIRST_FREE
+    shifts: list[Tally] = []
     while True:
-        shifts += [one_lattice(size) for _ in range(_SHIFTS)]
+        shifts += [one_lattice(size) for _ in range(max(_SHIFTS, len(shifts) // 2 * is_large))]
         below, mass = np.vstack([t.below for t in shifts]), np.hstack([t.mass for t in shifts])
         whole = Tally(below / len(shifts), mass / len(shifts))
         cdf = whole.below.sum(axis=0) / max(1e-3, whole.mass.sum())
         excess = bound(Scenarios([whole], cdf).worst()) / aims[size >= _LARGE_FREE]
-        if excess <= 1 or len(shifts) * size >= _MOST_FREE:
+        if excess <= 1 or len(shifts) * size >= most:
             return whole
         if size < largest:
             size, shifts = min(largest, size * (2 if excess < 1.4 else 4)), []
