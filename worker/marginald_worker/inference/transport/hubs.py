@@ -14,7 +14,8 @@ from marginald_worker.inference.transport.triangular_map import (
 
 _HUBS = 5
 # A parameter is a hub, in place of the best direction, if it has this share of that one's misfit.
-_NEARLY_BEST = 0.5
+# In few points, noise alone gives the best direction four times the usual misfit.
+_NEARLY_BEST = 0.25
 # A hub's sd grows by no more than this factor in one step.
 _MOST_GROWTH = 2.0
 # Hubs are standardised again once they are this many sds off, by least squares on so many nodes.
