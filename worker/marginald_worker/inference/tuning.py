@@ -33,12 +33,12 @@ SCOUTS_FOR_A_CLIMB = 12
 """A climb costs a hundred evaluations or more, so it starts from the best of a few."""
 ON_THE_SLOPES, FINEST_SCAN = 4, 1000
 """A scan along an axis gets finer until so many of its points lie on the known mode's slopes."""
-LOWEST_RIVAL, PATIENCE = 25.0, 400
+LOWEST_RIVAL, PATIENCE = 25.0, 100
 """A climb ends if, at its pace for this many rounds, it would not come within this many nats of
 the highest point. A mode that much lower can still matter if it is wide in several parameters."""
-DEEPEST_FORESEEN, FORESEEN_WITHIN = 150.0, 0.05
+DEEPEST_FORESEEN, FORESEEN_WITHIN = 150.0, 0.003
 """Within so many nats of the top, a climb goes on over the surrogate if that foretold its height
-to a nat and this share of the way down."""
+to this share of the way down. At 0.05, most climbs on a rainfall model were led to a lesser mode."""
 SHARE_THAT_MATTERS = 0.002
 """Of the mass. A lighter mode is sampled, but says nothing of what the search has missed."""
 MOST_SEEN_ONCE = 0.125

@@ -227,7 +227,7 @@ class Wave:
         if self._surrogate is None or not 0 < drop < tuning.DEEPEST_FORESEEN:
             return None
         height = float(self._surrogate(place.location[None])[0])
-        if not abs(height - place.height) < 1 + tuning.FORESEEN_WITHIN * drop:
+        if not abs(height - place.height) < tuning.LEVEL + tuning.FORESEEN_WITHIN * drop:
             return None
         model = Differences(
             Mode(place.location, height, np.diag(self._units)), self._nudges(), self._rule.longest
