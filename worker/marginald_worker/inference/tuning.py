@@ -38,7 +38,7 @@ LOWEST_RIVAL, PATIENCE = 25.0, 100
 the highest point. A mode that much lower can still matter if it is wide in several parameters."""
 DEEPEST_FORESEEN, FORESEEN_WITHIN = 150.0, 0.003
 """Within so many nats of the top, a climb goes on over the surrogate if that foretold its height
-to this share of the way down. At 0.05, most climbs on a rainfall model were led to a lesser mode."""
+to this share of the way down. At 0.05, climbs on a rainfall model were led to a lesser mode."""
 SHARE_THAT_MATTERS = 0.002
 """Of the mass. A lighter mode is sampled, but says nothing of what the search has missed."""
 MOST_SEEN_ONCE = 0.125

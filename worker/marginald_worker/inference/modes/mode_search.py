@@ -10,17 +10,15 @@ from marginald_worker.inference import tuning
 from marginald_worker.inference.checks.flipped_sign import flipped_sign
 from marginald_worker.inference.checks.tails import check_tails
 from marginald_worker.inference.estimate import Notice
-from marginald_worker.inference.modes import hints, starts
+from marginald_worker.inference.modes import first_mode, hints, starts
 from marginald_worker.inference.modes.basins import Basin, basin_of
 from marginald_worker.inference.modes.evidence import Visit, climbs_wanted, that_matter
-from marginald_worker.inference.modes.first_mode import newton_climb, wrong_gradients
-from marginald_worker.inference.modes.straight_path import has_one_peak_in_scale, path_to
-from marginald_worker.inference.modes.wave import Heights, Start, Wave, usual_cost
+from marginald_worker.inference.modes.known_ground import Heights
+from marginald_worker.inference.modes.straight_path import on_its_normal
+from marginald_worker.inference.modes.wave import Start, Wave, starts_at, usual_cost
 from marginald_worker.inference.optimise.climb import Mode, StepRule, stacked
-from marginald_worker.inference.optimise.quadratic import mode_from
-from marginald_worker.inference.optimise.schedule import run, run_together
+from marginald_worker.inference.optimise.schedule import run
 from marginald_worker.inference.posterior.target import Target
-from marginald_worker.inference.problem import Array
 
 
 @dataclass
@@ -79,47 +77,18 @@ class ModeSearch:
         `known` are the optima of a former job's posterior, each of which is climbed again.
         """
         target, problem = self.target, self.target.problem
-        few = self.one_mode or bool(len(target) or known)
-        again = np.empty((0, target.dimension)), np.empty(0)
-        if known:
-            u = stacked(sorted(known, key=lambda mode: -mode.height)[: tuning.NARROWEST_WAVE])[0]
-            again = starts.best_starts(u, target(u), target)
-        if not len(again[0]):
-            # A climb on gradients costs too little for a better start to be worth many points.
-            k = len(problem.inputs)
-            k = min(k, tuning.FEW_PARAMETERS) if target.has_gradient else k
-            starts.scout(target, 4 if few else 8 + 2 * k, rng)
-        u, height = starts.best_starts(*target.seen(), target)
-        if self.one_mode and target.space.guessed.any() and problem.observations is not None:
-            # The user vouches for the mode near the guess, which a higher start may not lead to.
-            guess = starts.first_guess(target)[None]
-            if not len(again[0]) and not np.array_equal(
-                u[0, problem.inputs], guess[0, problem.inputs]
-            ):
-                again = starts.best_starts(guess, target(guess), target)
-        first = Mode(u[0], height[0], np.diag(starts.first_scales(target)))
+        best, others = first_mode.first_starts(target, known, self.one_mode, rng)
+        first = Mode(best[0].location, best[0].height, np.diag(starts.first_scales(target)))
         self.optima = (first,)
-        rule = starts.with_noise_measured(self.rule, first, target)
-        self.rule = replace(
-            rule, precision=starts.relative_precision(target.log_densities()[-1000:])
-        )
+        self.rule = starts.with_noise_measured(self.rule, first, target)
+        self.rule = replace(self.rule, precision=starts.relative_precision(target))
         if target.has_gradient:
-            self._distrust(run(wrong_gradients(first, target, self.rule), target))
+            self._distrust(run(first_mode.wrong_gradients(first, target, self.rule), target))
         if problem.observations is None and not target.has_gradient:
-            fitted = (
-                mode_from(u, height, target.space.angles)
-                if len(target.earlier) + target.unpaid
-                else None
-            )
-            self._note(fitted or run(newton_climb(first, target, self.rule, self._note), target))
-            self.visits = (Visit(self.optima[0], 1, fair=True),)
-            self.unfinished = _starts(*again, fair=False)
+            self._note(first_mode.plain_top(first, target, self.rule, self._note))
+            self.visits, self.unfinished = (Visit(self.optima[0], 1, fair=True),), others
         else:
-            # Workers that one climb would leave idle take the next best starts.
-            width = problem.workers // (len(problem.inputs) + 1)
-            count = 1 if few else int(np.clip(width, 1, tuning.FIRST_CLIMBS))
-            begun = _starts(u[:count], height[:count], fair=True)
-            self._climb((*begun, *_starts(*again, fair=False)), [], [])
+            self._climb((*best, *others), [], [])
         if self.rule.jitter:
             # The same jitter matters more where the noise has been fitted closely.
             self.rule = starts.with_noise_measured(self.rule, self.modes[0], target)
@@ -151,7 +120,7 @@ class ModeSearch:
             # An emulator of predictions sees a mode's surroundings for free.
             nearby = self.is_rugged or target.problem.observations is None
             found = hints.behind_valleys(best, basins, nearby, target, self.rule, rng)
-            self.unfinished = (*_starts(*found, fair=False), *self.unfinished)
+            self.unfinished = (*starts_at(*found), *self.unfinished)
             self.probed += (best,)
         if self._is_undrawn():
             self._draw_fair_starts(best, rng)
@@ -199,6 +168,11 @@ class ModeSearch:
             [m for m, own in zip(self.optima, owner, strict=True) if own < 0]
         )
 
+    @property
+    def _looks(self) -> int:
+        """How many single points are worth trying for each climb, given what a climb costs."""
+        return int(np.clip(usual_cost(self.target) // 10, 2, tuning.SCOUTS_FOR_A_CLIMB))
+
     def _note(self, place: Mode) -> None:
         self.optima = (place,)
 
@@ -213,15 +187,10 @@ class ModeSearch:
         u, height = starts.best_starts(u, height, target)
         arrived = np.zeros(len(u), dtype=bool)
         if target.problem.observations is None and len(u):
-            tasks = [
-                path_to(best, *each, target.space, drop) for each in zip(u, height, strict=True)
-            ]
-            paths = run_together(tasks, target)
-            self.is_rugged |= not all(path.is_concave for path in paths)
-            if (arrived := np.array([path.is_normal for path in paths])).any():
-                arrived &= run(has_one_peak_in_scale(best, u, target.space, drop), target)
+            arrived, is_concave = on_its_normal(best, u, height, target, drop)
+            self.is_rugged |= not is_concave
         self.visits += (Visit(best, self.climbs + int(arrived.sum()), True),) * int(arrived.sum())
-        self.unfinished += _starts(u[~arrived], height[~arrived], fair=True)
+        self.unfinished += starts_at(u[~arrived], height[~arrived], fair=True)
         self.drawn = drawn
 
     def _draw_high_starts(self, lacking: int, rng: np.random.Generator) -> None:
@@ -231,23 +200,21 @@ class ModeSearch:
             tuning.NARROWEST_WAVE, min(lacking, 2 * self.climbs), self.least_climbs - self.climbs
         )
         size = min(size, tuning.WIDEST_WAVE)
-        looks = int(np.clip(usual_cost(target) // 10, 2, tuning.SCOUTS_FOR_A_CLIMB))
-        points = starts.scatter(target, looks * size, rng)
+        points = starts.scatter(target, self._looks * size, rng)
         u, height = starts.best_starts(points, target.evaluate(points, scattered=True)[0], target)
-        self.unfinished += _starts(u[:size], height[:size], fair=True)
+        self.unfinished += starts_at(u[:size], height[:size], fair=True)
         self.scanned = False
         if not len(u):
             self.least_climbs, self.is_rugged = 0, False  # there is no other ground to stand on
 
     def _scan(self, best: Mode, basins: Sequence[Basin], rng: np.random.Generator) -> None:
-        looks = int(np.clip(usual_cost(self.target) // 10, 2, tuning.SCOUTS_FOR_A_CLIMB))
-        n_points = looks * max(tuning.NARROWEST_WAVE, self.climbs)
+        n_points = self._looks * max(tuning.NARROWEST_WAVE, self.climbs)
         u, height = hints.along_axes(best, basins, n_points, self.target, self.rule, rng)
         count = max(tuning.HINTS_FOLLOWED, self.climbs // 4)
-        self.unfinished = (*_starts(u[:count], height[:count], fair=False), *self.unfinished)
+        self.unfinished = (*starts_at(u[:count], height[:count]), *self.unfinished)
         u, height = starts.highest(*self.target.seen())
         if height[0] > max(mode.height for mode in self.optima) + tuning.SOFT_DEPTH:
-            self.unfinished = (*_starts(u[:1], height[:1], fair=False), *self.unfinished)
+            self.unfinished = (*starts_at(u[:1], height[:1]), *self.unfinished)
         self.scanned = True
 
     def _climb(
@@ -276,7 +243,3 @@ class ModeSearch:
             self.scales = tuple(wave.scales.held)
             self._distrust(wave.wrong_gradients)
             self.is_rugged |= len(self.optima) > 1 or any(each.is_stray for each in wave.endings)
-
-
-def _starts(u: Array, height: Array, fair: bool) -> tuple[Start, ...]:
-    return tuple(Start(point, float(each), fair) for point, each in zip(u, height, strict=True))

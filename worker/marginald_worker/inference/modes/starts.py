@@ -148,8 +148,9 @@ def with_noise_measured(rule: StepRule, place: Mode, target: Target) -> StepRule
     return replace(rule, jitter=float(np.linalg.norm(rows.std(axis=0)) / size))
 
 
-def relative_precision(log_densities: Array) -> float:
+def relative_precision(target: Target) -> float:
     """That of single precision if the values look as if they had passed through it."""
+    log_densities = target.log_densities()[-1000:]
     values = log_densities[np.abs(log_densities) < 1e38]
     short = [value == np.float32(value) or value == float(f"{value:.8g}") for value in values]
     return float(np.finfo(np.float32 if short and all(short) else np.float64).eps)

@@ -10,9 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from marginald_worker.inference.optimise.climb import Mode
-from marginald_worker.inference.optimise.schedule import Task
+from marginald_worker.inference.optimise.schedule import Task, run, run_together
 from marginald_worker.inference.posterior.space import Space
-from marginald_worker.inference.problem import Array
+from marginald_worker.inference.posterior.target import Target
+from marginald_worker.inference.problem import Array, Mask
 
 # The parabola may miss a point by this share of its fall, and its top the mode by so many sds.
 _MISFIT, _TOP_WITHIN = 0.002, 1.5
@@ -28,15 +29,29 @@ class Path:
     is_concave: bool
 
 
-def noise_scale(space: Space) -> int | None:
+def on_its_normal(
+    mode: Mode, u: Array, height: Array, target: Target, drop: float
+) -> tuple[Mask, bool]:
+    """Which of the (n, d) starts lie on the mode's normal, and whether every path is concave."""
+    space = target.space
+    paths = run_together(
+        [_path_to(mode, *each, space, drop) for each in zip(u, height, strict=True)], target
+    )
+    is_normal = np.array([path.is_normal for path in paths])
+    if is_normal.any():
+        is_normal &= run(_has_one_peak_in_scale(mode, u, space, drop), target)
+    return is_normal, all(path.is_concave for path in paths)
+
+
+def _noise_scale(space: Space) -> int | None:
     """The one positive parameter among several. A regression is normal only with it held."""
     positive = np.flatnonzero(space.bounds == 1)
     return int(positive[0]) if len(positive) == 1 < len(space.axes) else None
 
 
-def has_one_peak_in_scale(mode: Mode, starts: Array, space: Space, drop: float) -> Task[bool]:
+def _has_one_peak_in_scale(mode: Mode, starts: Array, space: Space, drop: float) -> Task[bool]:
     """Whether the height only falls along the noise scale, out to the furthest of the starts."""
-    if (axis := noise_scale(space)) is None:
+    if (axis := _noise_scale(space)) is None:
         return True
     sd, gaps = np.linalg.norm(mode.root[axis]), starts[:, axis] - mode.location[axis]
     sides = [sign * _ALONG_SCALE[_ALONG_SCALE * sd < (sign * gaps).max()] for sign in (-1, 1)]
@@ -47,11 +62,11 @@ def has_one_peak_in_scale(mode: Mode, starts: Array, space: Space, drop: float) 
     return all((line[1:] < line[:-1] + drop).all() for line in lines)
 
 
-def path_to(mode: Mode, start: Array, height: float, space: Space, drop: float) -> Task[Path]:
+def _path_to(mode: Mode, start: Array, height: float, space: Space, drop: float) -> Task[Path]:
     """Along a line that is straight on the parameters' own scale, with the noise scale held."""
     if space.angles.any():
         return Path(is_normal=False, is_concave=False)
-    end, axis = mode.location.copy(), noise_scale(space)
+    end, axis = mode.location.copy(), _noise_scale(space)
     if axis is not None:
         end[axis] = start[axis]
     ends = space.natural(np.array([start, end]))

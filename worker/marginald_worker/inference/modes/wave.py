@@ -2,13 +2,15 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from marginald_worker.inference import tuning
 from marginald_worker.inference.modes.basins import Basin
+from marginald_worker.inference.modes.known_ground import Heights, KnownGround
 from marginald_worker.inference.modes.starts import first_scales
-from marginald_worker.inference.optimise.climb import Mode, StepRule, climb, stacked
+from marginald_worker.inference.optimise.climb import Mode, StepRule, climb
 from marginald_worker.inference.optimise.gauss_newton import GaussNewton, linear_slopes
 from marginald_worker.inference.optimise.gradient_check import measure_curvature
 from marginald_worker.inference.optimise.held_scales import HeldScales, Scales
@@ -23,7 +25,6 @@ _NUDGE, _NUDGE_IN_SDS = 1e-4, 1e-2
 # What a climb usually takes: so many steps for each parameter.
 _STEPS_FOR_A_PARAMETER = 3
 
-Heights = Callable[[Array], Array]
 GiveUp = Callable[[Mode, float], bool]
 
 
@@ -34,6 +35,10 @@ class Start:
     location: Array
     height: float
     fair: bool = False
+
+
+def starts_at(u: Array, height: Array, fair: bool = False) -> tuple[Start, ...]:
+    return tuple(Start(point, float(each), fair) for point, each in zip(u, height, strict=True))
 
 
 @dataclass(frozen=True)
@@ -82,8 +87,8 @@ class Wave:
         # A climb on gradients costs little, and their emulator is too smooth to show a second peak.
         self._surrogate = None if target.has_gradient else surrogate
         self._target, self._rule, self._modes = target, rule, modes
-        self._known = [(basin, _top_of(basin, modes)) for basin in basins]
-        self._highest = self._highest_mode = modes[0].height if modes else -np.inf
+        self._known = KnownGround(basins, modes, rule)
+        self._highest = self._known.best_height
         self._units = first_scales(target)
         self._polishing: list[Mode] = []
         self._under_way = 0
@@ -105,33 +110,30 @@ class Wave:
         run(together(climbs, target.problem.workers, at_once), target)
 
     def _followed(self, index: int) -> Task[None]:
-        start = self.unfinished[index]
-        last = Mode(start.location, start.height, np.diag(self._units))
+        """Climb from one start, and note how that ends."""
+        start, units = self.unfinished[index], np.diag(self._units)
+        last, top = Mode(start.location, start.height, units), None
 
         def give_up(place: Mode, pace: float) -> bool:
-            nonlocal last
+            nonlocal last, top
             last, self._highest = place, max(self._highest, place.height)
             self.unfinished[index] = replace(start, location=place.location, height=place.height)
-            reached = self._reached(place, self._highest_mode - tuning.NEGLIGIBLE)
-            if reached is None and (reached := self._foreseen(place)):
-                last = reached
-            return reached is not None or is_hopeless(self._highest, place.height, pace)
+            top = self._reached(place, self._known.best_height - tuning.NEGLIGIBLE)
+            if top is None and self._surrogate is not None:
+                top = self._known.top_foreseen(
+                    replace(place, root=units), self._surrogate, self._nudges
+                )
+            return top is not None or is_hopeless(self._highest, place.height, pace)
 
         self._under_way += 1
         mode = None if give_up(last, np.inf) else (yield from self._climb(last, give_up))
         self._under_way -= 1
         del self.unfinished[index]
-        if mode is None or self._reached(mode):
-            top = (
-                last
-                if any(last is each for _, each in self._known)
-                else self._reached(mode or last)
-            )
+        if (top := top or self._reached(mode or last)) or mode is None:
             self.endings.append(Ending(top or last, start.fair, is_stray=top is None))
-            return
-        self._known.append((Basin.of(mode, self._target.space.angles), mode))
-        self._highest_mode = max(self._highest_mode, mode.height)
-        self.endings.append(Ending(mode, start.fair, is_new=True))
+        else:
+            self._known.add(Basin.of(mode, self._target.space.angles), mode)
+            self.endings.append(Ending(mode, start.fair, is_new=True))
 
     def _climb(self, start: Mode, give_up: GiveUp) -> Task[Mode | None]:
         """The top, with the normal that fits there; None if that would be of no use."""
@@ -164,7 +166,7 @@ class Wave:
             )
             if not model.is_outdated:
                 return top
-            self._highest = self._highest_mode
+            self._highest = self._known.best_height
 
     def _local_model(self, start: Mode) -> LocalModel | None:
         """None if the values are too coarse for small differences."""
@@ -178,11 +180,13 @@ class Wave:
             return HeldScales(start, target, curvature, self.scales)
         if target.has_gradient:
             return Gradients(start, target)
-        if max(rule.noise, rule.precision * abs(self._highest_mode)) > _NUDGE_IN_SDS**2 / 10:
+        if max(rule.noise, rule.precision * abs(self._known.best_height)) > _NUDGE_IN_SDS**2 / 10:
             return None
-        return Differences(start, self._nudges(), rule.longest)
+        return Differences(start, self._nudges, rule.longest)
 
+    @cached_property
     def _nudges(self) -> Array:
+        """The steps of forward differences."""
         held_sds = self._held_sds(self._modes[0])
         return np.asarray(np.minimum(_NUDGE * self._units, _NUDGE_IN_SDS * held_sds))
 
@@ -209,34 +213,8 @@ class Wave:
         return has_budget and self._under_way * (len(problem.inputs) + 1) <= problem.workers
 
     def _reached(self, place: Mode, lowest: float = -np.inf) -> Mode | None:
-        """The top of a known basin that holds the place, if it is above both that and `lowest`.
-
-        A low mode is often a wide plateau, which climbs cross on their way to better ones.
-        """
         # Where scales are held, a top's height depends on where it was that they were held.
-        slack = np.inf if self.scales.held else 2 * self._rule.drop_at(place.height)
-        u, height = stacked([place])
-        for basin, top in self._known:
-            if top.height > max(lowest, place.height - slack) and basin.holds(u, height)[0]:
-                return top
-        return None
-
-    def _foreseen(self, place: Mode) -> Mode | None:
-        """The known top to which a free climb leads, if the surrogate foretold this height."""
-        drop = self._highest_mode - place.height
-        if self._surrogate is None or not 0 < drop < tuning.DEEPEST_FORESEEN:
-            return None
-        height = float(self._surrogate(place.location[None])[0])
-        if not abs(height - place.height) < tuning.LEVEL + tuning.FORESEEN_WITHIN * drop:
-            return None
-        model = Differences(
-            Mode(place.location, height, np.diag(self._units)), self._nudges(), self._rule.longest
-        )
-        climbing = ascend(
-            model, self._rule.longest, lambda here, _: self._reached(here) is not None
-        )
-        run(climbing, self._surrogate)
-        return self._reached(model.here)
+        return self._known.top_above(place, lowest, np.inf if self.scales.held else None)
 
     def _is_spoken_for(self, top: Mode) -> bool:
         """Too low to matter, or where another climb is already taking the curvature."""
@@ -245,10 +223,3 @@ class Wave:
             and max(other.distance(top.location), top.distance(other.location)) < 1
             for other in self._polishing
         )
-
-
-def _top_of(basin: Basin, modes: Sequence[Mode]) -> Mode:
-    """The highest of the modes that the basin holds, or else the nearest."""
-    u, height = stacked(modes)
-    held = np.where(basin.holds(u, height), height, -np.inf)
-    return modes[int(held.argmax() if np.isfinite(held).any() else basin.distance(u).argmin())]
