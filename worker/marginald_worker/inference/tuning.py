@@ -124,9 +124,9 @@ MOST_PATCHES = 12
 MOST_TRAINING = 6000
 """Points for one region's networks. Computing grows in proportion."""
 EMULATOR_MARGIN = 0.5
-"""An emulator of predictions learns from runs this share of the trusted range further out."""
+"""An emulator of predictions is believed this share of the trusted range further than a network."""
 EMULATOR_HEADROOM = 1.5
-"""It is believed this many nats further above the proposal than a network is."""
+"""And this many nats further above the proposal."""
 MOST_RUNS_EMULATED = 700
 """For one region's Gaussian processes, whose every prediction takes time in proportion."""
 FEWEST_FOR_GRADIENTS = 6

@@ -75,7 +75,7 @@ def with_far_ends(
         if target.dimension == 1 or not np.isfinite(particles[index].log_weight).any():
             continue
         if is_due or check.error <= tuning.PROFILE_BELOW:
-            lowest = partial(_lowest_height, surrogate, index, target)
+            lowest = partial(_lowest_height, surrogate.unbounded, index, target)
             region, missed = _with_free_slices(region, particles[index], lowest, target)
         if may_pay:
             own = surrogate.owners(sample.u)[0] == index

@@ -70,7 +70,7 @@ class Sampler:
         """The median of the folds' heights, once the regions have settled."""
         if self.check is None or not self.settled_basins:
             return None
-        surrogate = self.check.control.surrogate
+        surrogate = self.check.control.surrogate.unbounded
         return lambda u: np.median(surrogate(u, np.inf), axis=0)
 
     def begun(self, modes: Sequence[Mode], noise: float, rng: np.random.Generator) -> "Sampler":

@@ -115,18 +115,21 @@ class _Fit:
 
 @dataclass(frozen=True)
 class PredictionEmulator:
-    """It extrapolates without limit, which shows a shelf or a ridge that no point has reached.
+    """It predicts no mass outside the box `trusted`, (2, d), where it would often invent some.
 
     There is no `fit` until some run has had any density.
     """
 
     fit: _Fit | None = None
+    trusted: Array | None = None
 
     def __call__(self, u: Array, walled: bool = True) -> Array:
         heights = np.full((tuning.FOLDS, len(u)), -np.inf)
-        if (fit := self.fit) is None or not (inside := fit.target.space.holds(u)).any():
+        if (fit := self.fit) is None:
             return heights
-        heights[:, inside] = fit.heights(u[inside])
+        inside = fit.target.space.holds(u) & (self.trusted is None or is_within(u, self.trusted))
+        if inside.any():
+            heights[:, inside] = fit.heights(u[inside])
         return walled_in(heights, u, fit.walls if walled else (), fit.target.space)
 
     def predictions(self, u: Array) -> Array | None:
@@ -161,7 +164,9 @@ class PredictionEmulator:
             last = before.own_term if before else None
             own_term = _OwnTerm.fitted(design, scores, term, remoteness, data.fold, last, rng)
         basis = np.pad(basis, ((0, 0), (0, 1))) * noise
-        return type(self)(_Fit(target, data.u, views, process, centre, basis, own_term, walls))
+        return type(self)(
+            _Fit(target, data.u, views, process, centre, basis, own_term, walls), nearby
+        )
 
     def reshaped(
         self, u: Array, weight: Array, normal: Mixture, missed: tuple[Array, Array]

@@ -7,7 +7,7 @@ poor surrogate widens the bound but does not bias the estimate.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -66,6 +66,18 @@ class Surrogate:
     @property
     def knows_predictions(self) -> bool:
         return all(isinstance(each, PredictionEmulator) for each in self.emulators)
+
+    @cached_property
+    def unbounded(self) -> "Surrogate":
+        """With each emulator of predictions extrapolating as far as it is asked.
+
+        A walk along it shows a shelf or a ridge that no point has reached.
+        """
+        emulators = (
+            replace(e, trusted=None) if isinstance(e, PredictionEmulator) else e
+            for e in self.emulators
+        )
+        return replace(self, emulators=tuple(emulators))
 
     def predictions(self, u: Array) -> Array | None:
         """The simulator's, at (n, d) points; None unless every region has learnt them."""
