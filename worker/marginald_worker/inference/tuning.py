@@ -51,6 +51,8 @@ since the last new one, and for as many again as it took to find that one."""
 NEGLIGIBLE = 12.0
 """Nats below the best mode's mass at which a mode is ignored. Laplace's estimate of a curved
 ridge's mass can be 7 nats short."""
+NEGLIGIBLE_IF_KNOWN = 9.0
+"""The same for a region whose mass has been sampled, once the bound is low."""
 HELD_FOR_SAMPLING = 0.3
 """Of the budget: what the search leaves for sampling, until sampling has no use for it."""
 

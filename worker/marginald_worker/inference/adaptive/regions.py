@@ -275,12 +275,10 @@ def _for_training(surprise: Array) -> Indices:
     return np.union1d(kept, np.arange(len(surprise))[len(kept) - most :])
 
 
-def significant(regions: list[Region]) -> list[Region]:
-    """Those whose mass may matter."""
+def significant(regions: list[Region], depth: float = tuning.NEGLIGIBLE) -> list[Region]:
+    """Those whose log mass is within this `depth` of the largest."""
     best = max(region.log_mass for region in regions)
-    return [
-        each for each in regions if each.awaits_map or not each.log_mass < best - tuning.NEGLIGIBLE
-    ]
+    return [each for each in regions if each.awaits_map or not each.log_mass < best - depth]
 
 
 def merged(regions: list[Region], sample: Sample) -> list[Region]:

@@ -128,6 +128,9 @@ class Sampler:
         """With the surrogate refitted and checked, and the proposal adapted."""
         learning = learned(self.regions, sample, self.repeated, self.target, rng)
         adapted, check = with_far_ends(*learning, self.target, rng)
+        depth = (
+            tuning.NEGLIGIBLE_IF_KNOWN if check.error < tuning.PROFILE_BELOW else tuning.NEGLIGIBLE
+        )
         quantities, stop_if_asked = 0.0, self.target.problem.stop_if_asked
         if sample.has_quantities:
             quantities = (
@@ -135,7 +138,7 @@ class Sampler:
             )
         return replace(
             self,
-            regions=tuple(merged(significant(adapted), sample)),
+            regions=tuple(merged(significant(adapted, depth), sample)),
             sample=sample,
             check=check,
             quantities_error=quantities,
