@@ -75,25 +75,19 @@ def adapted(
         weight, core = _wanted(particles, space), region.core
         effective = effective_size(weight)
         settled = effective > tuning.GOOD_EFFICIENCY * len(weight)
-        u, posterior = particles.u, special.softmax(particles.log_weight)
-        is_short = with_moves and effective_size(posterior) < tuning.POOR_EFFICIENCY * len(u)
         # A few heavy points are the very sign that components are lacking.
         usable = effective_size(np.minimum(weight, 8 * weight.mean()))
+        u, seeds = particles.u, (particles.u, weight)
+        efficiency = effective_size(special.softmax(particles.log_weight)) / len(u)
+        is_short = with_moves and efficiency < tuning.POOR_EFFICIENCY
         if is_short and round_ % 2 == 0:
-            start = 0.7 * posterior + 0.3 * _flattened(posterior**2, 8)
-            cloud = moved(u, start, lambda u: _tempered(surrogate, u), core, rng)
-            weight = (
-                np.r_[_flattened(weight, len(weight) / 8), np.full(len(cloud), 1 / len(cloud))] / 2
-            )
+            cloud, _ = seeds = _moved_points(particles, region, surrogate, rng)
+            weight = np.r_[_flattened(weight, len(u) / 8), np.full(len(cloud), 1 / len(cloud))] / 2
             u, usable = np.vstack([u, cloud]), usable + len(cloud) / 2
-            heights = np.median(surrogate(cloud), axis=0) - region.log_density(cloud)
-            seeds, seed_weight = cloud, np.exp(np.minimum(heights - np.quantile(heights, 0.97), 0))
-        else:
-            seeds, seed_weight = u, weight
         room = min(tuning.MOST_COMPONENTS, usable / (8 * d)) - len(core)
         if not settled and room >= 1 and (round_ % 2 or is_short):
             count = int(min(room, 1 + len(core) / 3))
-            core = core.with_components_at(seeds[_heavy(seed_weight, count, rng)])
+            core = core.with_components_at(seeds[0][_heavy(seeds[1], count, rng)])
         weight = _flattened(weight, min(len(weight) / 8, 10 * d * len(core)))
         u = np.vstack([u, paid])
         weight = np.r_[(1 - paid_share) * weight, paid_share * errors / (errors.sum() or 1.0)]
@@ -105,8 +99,25 @@ def adapted(
     return region, particles
 
 
-def _tempered(surrogate: Callable[[Array], Array], u: Array) -> Array:
-    return np.asarray(np.median(surrogate(u), axis=0) / 1.2)
+def _moved_points(
+    particles: Particles,
+    region: Guarded,
+    surrogate: Callable[[Array], Array],
+    rng: np.random.Generator,
+) -> tuple[Array, Array]:
+    """Points that follow the surrogate, and how far the proposal falls short at each, up to 1.
+
+    The chains begin more often at heavy particles, and are a little tempered to reach further.
+    """
+
+    def median(u: Array) -> Array:
+        return np.asarray(np.median(surrogate(u), axis=0))
+
+    posterior = special.softmax(particles.log_weight)
+    start = 0.7 * posterior + 0.3 * _flattened(posterior**2, 8)
+    cloud = moved(particles.u, start, lambda u: median(u) / 1.2, region.core, rng)
+    shortfall = median(cloud) - region.log_density(cloud)
+    return cloud, np.exp(np.minimum(shortfall - np.quantile(shortfall, 0.97), 0))
 
 
 def effective_size(weight: Array) -> float:
