@@ -97,6 +97,8 @@ OPEN_TAIL, OPEN_TAIL_CONFIRMED = 1.0, 1.75
 by the surrogate. A normal's tail is 2.2 to 3.7 nats down."""
 ABRUPT_TAIL = 0.6
 """They also follow a tail this much shorter than a normal's, as it is with 2% of it cut off."""
+NEIGHBOURS_WITHIN = 2.0
+"""Times the sum of their sds: two regions of a calibration that lie so near become one."""
 MERGING_OVERLAP = 0.05
 """Two regions that share this much of the lighter one's mass become one."""
 
@@ -129,7 +131,7 @@ EMULATOR_MARGIN = 0.5
 """An emulator of predictions is believed this share of the trusted range further than a network."""
 EMULATOR_HEADROOM = 1.5
 """And this many nats further above the proposal."""
-MOST_RUNS_EMULATED = 700
+MOST_RUNS_EMULATED = 1100
 """For one region's Gaussian processes, whose every prediction takes time in proportion."""
 FEWEST_FOR_GRADIENTS = 6
 """With fewer parameters, networks learn from a few hundred heights, and in less computing."""

@@ -22,6 +22,7 @@ from marginald_worker.inference.estimator.control_variate import (
 from marginald_worker.inference.estimator.importance_sample import Sample
 from marginald_worker.inference.modes.basins import Basin
 from marginald_worker.inference.modes.profiles import Profile
+from marginald_worker.inference.numerics.angles import separation
 from marginald_worker.inference.numerics.lattice import shifted_lattice
 from marginald_worker.inference.numerics.mixture import Mixture, log_sum
 from marginald_worker.inference.posterior.target import Target
@@ -282,7 +283,7 @@ def significant(regions: list[Region], depth: float = tuning.NEGLIGIBLE) -> list
 
 
 def merged(regions: list[Region], sample: Sample) -> list[Region]:
-    """With any two that share much of their mass made one, under the heavier one's surrogate."""
+    """With any two that overlap or are neighbours made one, under the heavier one's surrogate."""
     if len(regions) == 1:
         return regions
     regions = sorted(regions, key=lambda region: -region.log_mass)
@@ -290,6 +291,7 @@ def merged(regions: list[Region], sample: Sample) -> list[Region]:
     shares = np.exp(parts - log_sum(parts)) * special.softmax(sample.log_weight)
     for light in range(len(regions) - 1, 0, -1):
         overlaps = np.minimum(shares[:light], shares[light]).sum(axis=1)
+        overlaps += [_are_neighbours(each, regions[light]) for each in regions[:light]]
         if overlaps.max() > tuning.MERGING_OVERLAP * shares[light].sum():
             heavy = int(overlaps.argmax())
             pair = regions[heavy], regions.pop(light)
@@ -305,3 +307,12 @@ def merged(regions: list[Region], sample: Sample) -> list[Region]:
                 profiles=pair[0].profiles + pair[1].profiles,
             )
     return regions
+
+
+def _are_neighbours(a: Region, b: Region) -> bool:
+    """Whether their ranges meet in every parameter, so that one emulator of predictions serves."""
+    if not all(isinstance(each.emulator, PredictionEmulator) for each in (a, b)):
+        return False
+    gaps = separation(a.normal.means[0], b.normal.means[0], a.normal.angles)
+    sds = sum(np.linalg.norm(each.normal.roots[0], axis=1) for each in (a, b))
+    return bool((np.abs(gaps) < tuning.NEIGHBOURS_WITHIN * sds).all())

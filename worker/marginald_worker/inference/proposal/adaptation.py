@@ -14,7 +14,7 @@ from marginald_worker.inference.proposal.defensive import Guarded, landed, tempe
 from marginald_worker.inference.proposal.mapped import Mapped
 from marginald_worker.inference.proposal.moves import moved
 
-_MOST_ROUNDS, _EM_STEPS = 4, 3
+_MOST_ROUNDS, _ROUNDS_WITH_MOVES, _EM_STEPS = 4, 2, 3
 # Free points: some in any case, and more for each entry of each component's mean.
 _FEWEST_PARTICLES, _PARTICLES_EACH = 2048, 32
 
@@ -68,7 +68,7 @@ def adapted(
     paid_share = tuning.RESIDUAL_SHARE * min(
         1.0, effective_size(errors) / (20 * d), errors.sum() / tuning.NOTABLE_ERROR
     )
-    for round_ in range(_MOST_ROUNDS):
+    for round_ in range(_ROUNDS_WITH_MOVES if with_moves else _MOST_ROUNDS):
         particles = particles_of(region, surrogate, rng)
         if not np.isfinite(particles.log_weight).any():
             break
@@ -80,7 +80,7 @@ def adapted(
         u, seeds = particles.u, (particles.u, weight)
         efficiency = effective_size(special.softmax(particles.log_weight)) / len(u)
         is_short = with_moves and efficiency < tuning.POOR_EFFICIENCY
-        if is_short and round_ % 2 == 0:
+        if is_short and round_ == 0:
             cloud, _ = seeds = _moved_points(particles, region, surrogate, rng)
             weight = np.r_[_flattened(weight, len(u) / 8), np.full(len(cloud), 1 / len(cloud))] / 2
             u, usable = np.vstack([u, cloud]), usable + len(cloud) / 2
