@@ -14,9 +14,11 @@ from marginald_worker.inference.proposal.defensive import Guarded, landed, tempe
 from marginald_worker.inference.proposal.mapped import Mapped
 from marginald_worker.inference.proposal.moves import moved
 
-_MOST_ROUNDS, _ROUNDS_WITH_MOVES, _EM_STEPS = 4, 2, 3
+_MOST_ROUNDS, _EM_STEPS = 4, 3
 # Free points: some in any case, and more for each entry of each component's mean.
 _FEWEST_PARTICLES, _PARTICLES_EACH = 2048, 32
+# Moved points make up for more, and an emulator of predictions is slow.
+_MOST_WITH_MOVES = 6144
 
 
 @dataclass(frozen=True)
@@ -35,13 +37,16 @@ class Particles:
 
 
 def particles_of(
-    region: Guarded, surrogate: Callable[[Array], Array], rng: np.random.Generator
+    region: Guarded,
+    surrogate: Callable[[Array], Array],
+    rng: np.random.Generator,
+    most: int = MOST_POINTS,
 ) -> Particles:
     k, d = region.whole.means.shape
     to_fit = (
         _FEWEST_PARTICLES if isinstance(region, Mapped) else max(_PARTICLES_EACH * k * d, 6 * d * d)
     )
-    count = min(MOST_POINTS, _FEWEST_PARTICLES + to_fit)
+    count = min(most, _FEWEST_PARTICLES + to_fit)
     u = region.draw(shifted_lattice(count, d + 1, rng))
     u = u[landed(u)]
     return Particles(u, surrogate(u), -region.log_density(u) - np.log(count))
@@ -68,8 +73,10 @@ def adapted(
     paid_share = tuning.RESIDUAL_SHARE * min(
         1.0, effective_size(errors) / (20 * d), errors.sum() / tuning.NOTABLE_ERROR
     )
-    for round_ in range(_ROUNDS_WITH_MOVES if with_moves else _MOST_ROUNDS):
-        particles = particles_of(region, surrogate, rng)
+    for round_ in range(_MOST_ROUNDS):
+        particles = particles_of(
+            region, surrogate, rng, _MOST_WITH_MOVES if with_moves else MOST_POINTS
+        )
         if not np.isfinite(particles.log_weight).any():
             break
         weight, core = _wanted(particles, space), region.core
@@ -80,7 +87,7 @@ def adapted(
         u, seeds = particles.u, (particles.u, weight)
         efficiency = effective_size(special.softmax(particles.log_weight)) / len(u)
         is_short = with_moves and efficiency < tuning.POOR_EFFICIENCY
-        if is_short and round_ == 0:
+        if is_short and round_ % 2 == 0:
             cloud, _ = seeds = _moved_points(particles, region, surrogate, rng)
             weight = np.r_[_flattened(weight, len(u) / 8), np.full(len(cloud), 1 / len(cloud))] / 2
             u, usable = np.vstack([u, cloud]), usable + len(cloud) / 2
