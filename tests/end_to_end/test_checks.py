@@ -54,7 +54,8 @@ def job_id(service):
 
 @pytest.fixture(scope="module")
 def ended(service):
-    assert Client(service, fingerprint="first").work(job_id := submit(service)) == "job_ended"
+    job_id = submit(service)
+    assert Client(service, fingerprint="first").work(job_id) == "job_ended"
     return job_id
 
 
@@ -108,7 +109,8 @@ def test_a_client_that_joins_must_pass_the_check(service, job_id):
     first.work(job_id, most=10)
     assert other.work(job_id) == same.work(job_id) == "check_needed"
     assert other.check(job_id).status_code == 409
-    assert other.answer(batch := first.claim(job_id, wait=30).json()).status_code == 409
+    batch = first.claim(job_id, wait=30).json()
+    assert other.answer(batch).status_code == 409
     assert same.check(job_id).status_code == 204
     assert same.answer(batch).status_code == 204
 

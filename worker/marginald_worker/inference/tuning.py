@@ -29,7 +29,7 @@ FAIR_CLIMBS, FEWEST_FAIR, MOST_DRAWN = 16, 10, 1024
 that holds a quarter once in 100. The other two apply where most starts have no density."""
 NARROWEST_WAVE, WIDEST_WAVE, MOST_CLIMBS = 8, 256, 128
 """A later wave is up to twice the climbs so far, which keeps the rounds few and wide."""
-SCOUTS_FOR_A_CLIMB = 12
+DRAWS_FOR_A_CLIMB = 12
 """A climb costs a hundred evaluations or more, so it starts from the best of a few."""
 ON_THE_SLOPES, FINEST_SCAN = 4, 1000
 """A scan along an axis gets finer until so many of its points lie on the known mode's slopes."""
@@ -37,8 +37,9 @@ LOWEST_RIVAL, PATIENCE = 25.0, 100
 """A climb ends if, at its pace for this many rounds, it would not come within this many nats of
 the highest point. A mode that much lower can still matter if it is wide in several parameters."""
 DEEPEST_FORESEEN, FORESEEN_WITHIN = 150.0, 0.003
-"""Within so many nats of the top, a climb goes on over the surrogate if that foretold its height
-to this share of the way down. At 0.05, climbs on a rainfall model were led to a lesser mode."""
+"""Within so many nats of the top, a climb goes on over the surrogate if that foretold its log
+density to this share of the way down. At 0.05, climbs on a rainfall model were led to a lesser
+mode."""
 SHARE_THAT_MATTERS = 0.002
 """Of the mass. A lighter mode is sampled, but says nothing of what the search has missed."""
 MOST_SEEN_ONCE = 0.125
@@ -64,7 +65,7 @@ AXIS_STRETCH = 3.5
 """Enough to cross the dip between a peak and a shelf. More asks for absurd values."""
 EVEN_SHARE = 0.15
 """Of the points, spread evenly over the regions, since a light one may be underestimated."""
-TEMPERED_SHARE, DOUBT_SHARE, RESIDUAL_SHARE = 0.35, 0.45, 0.25
+TEMPERED_SHARE, DISAGREEMENT_SHARE, RESIDUAL_SHARE = 0.35, 0.45, 0.25
 """What the mixture is fitted to, beside the surrogate: the surrogate tempered, the places where
 its folds disagree, and the paid points that it mispredicted."""
 NOTABLE_ERROR = 0.03
@@ -73,7 +74,7 @@ TEMPERING = 3.0
 """The temperature is 1 + this / sqrt(d), which reaches about two sds of log density deeper."""
 FEW_PARAMETERS = 10
 """With more, the tempering and the networks' scales are held ever tighter, since each acts on all
-the parameters at once. Paid slices wait for more points too, since heights are noisier."""
+the parameters at once. Paid slices wait for more points too, since log densities are noisier."""
 TRUST = 6.0
 """Nats above the last proposal to which the surrogate is believed, so that it cannot lead the
 points far from all data in one stage."""
@@ -93,8 +94,8 @@ PROFILE_EVERY, PROFILE_BELOW = 3, 0.03
 PAID_PROFILE_FROM, PAID_PROFILE_BELOW = 300, 0.01
 """Paid slices wait for this many points, and come when slices are due or the bound is this low."""
 OPEN_TAIL, OPEN_TAIL_CONFIRMED = 1.0, 1.75
-"""They follow a tail that is within this many nats of the average height: by the paid points, and
-by the surrogate. A normal's tail is 2.2 to 3.7 nats down."""
+"""They follow a tail that is within this many nats of the average log density: by the paid points,
+and by the surrogate. A normal's tail is 2.2 to 3.7 nats down."""
 ABRUPT_TAIL = 0.6
 """They also follow a tail this much shorter than a normal's, as it is with 2% of it cut off."""
 NEIGHBOURS_WITHIN = 2.0
@@ -134,7 +135,7 @@ EMULATOR_HEADROOM = 1.5
 MOST_RUNS_EMULATED = 1100
 """For one region's Gaussian processes, whose every prediction takes time in proportion."""
 FEWEST_FOR_GRADIENTS = 6
-"""With fewer parameters, networks learn from a few hundred heights, and in less computing."""
+"""With fewer parameters, networks learn from a few hundred log densities, and in less computing."""
 MOST_FOR_MIXTURES, TRIAL_OF_A_MAP, POOR_MAP = 30, 60, 1.2
 """With at most so many parameters, a map gives way to mixtures and networks if, after so many
 points for each, the bound is still above this over the root of their number."""
@@ -161,9 +162,10 @@ MARGIN = 1.15
 """Widens the bound: folds train on each other's points, and a job stops at a low estimate."""
 FASTEST_FALL = 3.0
 """A bound that falls by more from one stage to the next may only have missed what raised it."""
-LEAST_POINTS, LEAST_POINTS_IF_RUGGED = 1.0, 4.0
+LEAST_POINTS, LEAST_POINTS_IF_NONCONCAVE = 1.0, 4.0
 """Times 1 / tolerance. However well they agree, fewer could miss a feature that holds that much
-mass. Shelves and side peaks are common on rugged ground, where the search costs more anyway."""
+mass. Shelves and side peaks are common where it is not concave, where the search costs more
+anyway."""
 EVIDENCE_FLOOR = 0.15
 """Of the bound: the least standard error of the log evidence."""
 SETTLED = 0.15

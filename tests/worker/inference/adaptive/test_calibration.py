@@ -79,13 +79,13 @@ def calibration(series, simulate=decay, **changes):
 def by_grid(log_likelihood):
     """The CDFs and the log evidence, from the log likelihood of predictions and an sd."""
     start, rate, sd = (each.ravel() for each in np.meshgrid(*GRIDS, indexing="ij"))
-    height = log_likelihood(np.column_stack([start, rate]), sd[:, None]).sum(axis=1)
-    height += np.log(np.prod([g[1] - g[0] for g in GRIDS]) / (99 * rate * sd * np.log(1e3) ** 2))
-    mass, cdfs = special.softmax(height).reshape([len(g) for g in GRIDS]), []
+    log_p = log_likelihood(np.column_stack([start, rate]), sd[:, None]).sum(axis=1)
+    log_p += np.log(np.prod([g[1] - g[0] for g in GRIDS]) / (99 * rate * sd * np.log(1e3) ** 2))
+    mass, cdfs = special.softmax(log_p).reshape([len(g) for g in GRIDS]), []
     for j, grid in enumerate(GRIDS):
         own = np.moveaxis(mass, j, 0).sum(axis=(1, 2))
         cdfs.append(partial(np.interp, xp=grid, fp=own.cumsum() - own / 2))
-    return cdfs, special.logsumexp(height)
+    return cdfs, special.logsumexp(log_p)
 
 
 @pytest.fixture(scope="module")

@@ -47,7 +47,7 @@ def bent():
 def test_a_mapped_density_has_the_gradient_that_differences_give(bent):
     rng = np.random.default_rng(2)
     density = MappedDensity.of(bent).with_ridges(rng.normal(size=(4, D)))
-    density = replace(density, heights=density.heights + 0.1, couplings=density.couplings + 0.05)
+    density = replace(density, log_ps=density.log_ps + 0.1, couplings=density.couplings + 0.05)
     t, steps = single(rng.normal(size=(D, 1))), 0.01 * np.eye(D)
     up, down = (density(bent.unwhitened(t + step)) for step in (steps, -steps))
     assert density.linearised(t)[0][:, 0] == pytest.approx((up - down) / 0.02, abs=0.005)

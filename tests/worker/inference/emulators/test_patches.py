@@ -43,8 +43,8 @@ def test_only_a_ridge_that_is_both_bent_and_poorly_fitted_is_cut(bend, error, pa
 def test_patches_fit_a_thin_kinked_ridge_that_one_network_cannot():
     rng = np.random.default_rng(2)
     u, log_density = ridge(np.abs, 0.003, rng)
-    height, target = log_density(*u.T), Target(Density(problem(log_density, [FREE] * 2)))
-    data = Training(u, height, height, np.arange(COUNT) % 3, EVERYWHERE, normal_of(u), 0.0)
+    log_p, target = log_density(*u.T), Target(Density(problem(log_density, [FREE] * 2)))
+    data = Training(u, log_p, log_p, np.arange(COUNT) % 3, EVERYWHERE, normal_of(u), 0.0)
     patchwork = reshaped(u, 0.5)
     for _ in range(2):
         patchwork = reshaped(u, 0, patchwork.fitted(data, target, rng))

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from marginald_worker.inference.adaptive.diagnostics import pareto_shape
-from marginald_worker.inference.estimator.cdf_error import Scenarios, Tally
+from marginald_worker.inference.estimator.cdf_error import BatchSums, Bootstrap
 from marginald_worker.inference.numerics.weighted import bound
 
 
@@ -11,9 +11,9 @@ def test_the_bound_covers_the_error_about_as_often_as_it_says(groups):
     rng, edges, covered = np.random.default_rng(0), np.linspace(0.02, 0.98, 49)[None], []
     for _ in range(200):
         group = np.arange(400) % groups
-        tally = Tally.of(edges, rng.random((400, 1)), np.full(400, 1 / 400), group, groups)
-        cdf = tally.below.sum(axis=0)
-        covered.append(np.abs(cdf - edges).max() <= bound(Scenarios([tally], cdf).worst()))
+        sums = BatchSums.of(edges, rng.random((400, 1)), np.full(400, 1 / 400), group, groups)
+        cdf = sums.below.sum(axis=0)
+        covered.append(np.abs(cdf - edges).max() <= bound(Bootstrap([sums], cdf).worst()))
     assert 0.92 <= np.mean(covered) < 1
 
 

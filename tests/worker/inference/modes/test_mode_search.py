@@ -50,15 +50,15 @@ def test_a_normal_is_fitted_exactly():
 def test_a_regression_is_searched_in_a_few_evaluations_for_each_start():
     search = searched(regression, [FREE, FREE, POSITIVE])
     assert search.drawn == 16
-    assert not search.is_rugged
+    assert not search.is_nonconcave
     assert search.target.density.evaluations < 300
 
 
 def pair_of_normals(first, second, floor=-np.inf):
     def log_density(*x):
         terms = [-((np.transpose(x) - mean) ** 2).sum(axis=1) / 0.08 for mean in (first, second)]
-        height = np.logaddexp(*terms)
-        return np.where(height > floor, height, -np.inf)
+        log_p = np.logaddexp(*terms)
+        return np.where(log_p > floor, log_p, -np.inf)
 
     return log_density
 
@@ -93,9 +93,9 @@ def test_only_climbs_that_ran_are_counted():
         return np.where(x**2 + y**2 < 1, -(x**2), -np.inf)
 
     search = searched(disc, [(-15, 15)] * 2, initial=[0.1, 0.1])
-    height = search.target.seen()[1]
+    log_p = search.target.seen()[1]
     assert search.drawn > 500
-    assert search.climbs < min(40, np.isfinite(height).sum())
+    assert search.climbs < min(40, np.isfinite(log_p).sum())
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -104,7 +104,7 @@ def test_the_best_of_many_modes_is_found(seed):
     best, space = search.modes[0], search.target.space
     assert space.natural(best.location)[1] == pytest.approx(3.1, abs=0.05)
     # A climb may stop within 1.5 nats of the top.
-    assert best.height > search.target(space.mapped(np.array([[1, 3.1]])))[0] - 1.5
+    assert best.log_p > search.target(space.mapped(np.array([[1, 3.1]])))[0] - 1.5
 
 
 def test_swapped_labels_give_two_modes():
@@ -197,16 +197,16 @@ def test_an_ascent_ends_cleanly_where_its_gain_is_lost_in_rounding():
         return np.where(u[:, 0] > 100, np.nextafter(-1e22, 0), -1e22)
 
     ascent = by_differences(Mode(np.zeros(1), -1e22, np.eye(1)), np.array([1e3]))
-    assert run(ascent, one_step_of_rounding).height == pytest.approx(-1e22)
+    assert run(ascent, one_step_of_rounding).log_p == pytest.approx(-1e22)
 
 
-def counted(search, height_of):
+def counted(search, log_p_of):
     """What the search found, and the size of each of its rounds."""
     rounds = []
 
     def evaluate(u):
         rounds.append(len(u))
-        return height_of(u)
+        return log_p_of(u)
 
     return run(search, evaluate), rounds
 
@@ -214,12 +214,12 @@ def counted(search, height_of):
 def test_an_ascent_is_not_held_back_by_its_steepest_axis():
     sds = np.geomspace(1e-3, 1, 6)
 
-    def height_of(u):
+    def log_p_of(u):
         return -((u / sds) ** 2).sum(axis=1) / 2
 
-    start = Mode(np.full(6, 0.5), float(height_of(np.full((1, 6), 0.5))[0]), np.eye(6))
-    top, rounds = counted(by_differences(start, 1e-6 * sds), height_of)
-    assert top.height > -0.05
+    start = Mode(np.full(6, 0.5), float(log_p_of(np.full((1, 6), 0.5))[0]), np.eye(6))
+    top, rounds = counted(by_differences(start, 1e-6 * sds), log_p_of)
+    assert top.log_p > -0.05
     assert sum(rounds) <= 84
 
 

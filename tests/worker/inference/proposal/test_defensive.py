@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from marginald_worker.inference.numerics.lattice import shifted_lattice
 from marginald_worker.inference.numerics.mixture import Mixture
-from marginald_worker.inference.proposal.defensive import Guarded, Proposal, landed
+from marginald_worker.inference.proposal.defensive import Defensive, Proposal, landed
 
 
 @settings(max_examples=10)
@@ -23,7 +23,7 @@ def test_weighted_draws_integrate_a_known_density(seed, d, with_an_angle):
         )
         for k in (1, 3)
     ]
-    proposal = Proposal(tuple(map(Guarded, cores)), np.log([0.3, 0.7]))
+    proposal = Proposal(tuple(map(Defensive, cores)), np.log([0.3, 0.7]))
     u = proposal.draw(shifted_lattice(2**14, d + 1, rng))
     u = u[landed(u)]
     narrow = Mixture.normal(cores[1].means[0], 0.6 * cores[1].roots[0], angles)

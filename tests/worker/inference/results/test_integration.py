@@ -8,7 +8,7 @@ from marginald_worker.inference.estimator.importance_sample import Sample, drawn
 from marginald_worker.inference.numerics.mixture import Mixture
 from marginald_worker.inference.posterior.density import Density
 from marginald_worker.inference.posterior.target import Target
-from marginald_worker.inference.proposal.defensive import Guarded, Proposal
+from marginald_worker.inference.proposal.defensive import Defensive, Proposal
 from marginald_worker.inference.results.integration import Integrals
 from tests.support.problems import FREE, problem
 
@@ -28,7 +28,7 @@ def without_the_spike(u, walled):
 def test_mass_that_only_the_paid_points_show_is_resolved_as_finely_as_the_rest(seed):
     rng, target = np.random.default_rng(seed), Target(Density(problem(log_density, [FREE])))
     mixture = Mixture(np.ones(3) / 3, MEANS[:, None], SDS[:, None, None], np.array([False]))
-    proposal = Proposal((Guarded(mixture),), np.zeros(1))
+    proposal = Proposal((Defensive(mixture),), np.zeros(1))
     sample = Sample().extended(drawn(proposal, 4096, np.empty((0, 1)), target, rng)[0])
     control = ControlVariate(Surrogate(proposal, (without_the_spike,), np.zeros(1)), sample)
 

@@ -49,11 +49,11 @@ def check_failures(sampler: Sampler) -> None:
     if sampler.check is None:
         return
     control, sample, target = sampler.check.control, sampler.sample, sampler.target
-    rows = np.flatnonzero(np.isinf(sample.height) & (sample.seen >= 0))
+    rows = np.flatnonzero(np.isinf(sample.log_p) & (sample.seen >= 0))
     rows = rows[target.density.failed(target.space.natural(sample.u[rows]))]
     if len(rows):
-        heights = control.surrogate(sample.u[rows], tuning.SOFT_DEPTH, walled=False)
-        lost = control.relative(np.median(heights, axis=0) + sample.log_volume[rows])
+        log_ps = control.surrogate(sample.u[rows], tuning.SOFT_DEPTH, walled=False)
+        lost = control.relative(np.median(log_ps, axis=0) + sample.log_volume[rows])
         refuse_if_much(target.space.natural(sample.u[rows]), lost, target.density.problem)
 
 

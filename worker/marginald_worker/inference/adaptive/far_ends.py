@@ -32,7 +32,7 @@ from marginald_worker.inference.optimise.climb import Mode, stacked
 from marginald_worker.inference.posterior.target import Target
 from marginald_worker.inference.problem import Array, BudgetSpentError, Indices
 from marginald_worker.inference.proposal.adaptation import Particles
-from marginald_worker.inference.proposal.defensive import Guarded
+from marginald_worker.inference.proposal.defensive import Defensive
 from marginald_worker.inference.proposal.mapped import Mapped
 
 # A walk starts at this level of a CDF. A tail is tested at the second, or further in if fewer
@@ -68,18 +68,18 @@ def with_far_ends(
         region, missed = regions[index], 0.0
         if isinstance(region.proposal, Mapped):
             # A slice would cost d^2 points. The map's guards reach along its hubs instead.
-            own = (surrogate.owners(sample.u)[0] == index) & np.isfinite(sample.height)
-            log_density = sample.height[own] - sample.log_evidence
+            own = (surrogate.owners(sample.u)[0] == index) & np.isfinite(sample.log_p)
+            log_density = sample.log_p[own] - sample.log_evidence
             missing += mass_beyond_the_hubs(region.proposal.map, sample.u[own], log_density, target)
             continue
         if target.dimension == 1 or not np.isfinite(particles[index].log_weight).any():
             continue
         if is_due or check.error <= tuning.PROFILE_BELOW:
-            lowest = partial(_lowest_height, surrogate.unbounded, index, target)
+            lowest = partial(_lowest_log_p, surrogate.unbounded, index, target)
             region, missed = _with_free_slices(region, particles[index], lowest, target)
         if may_pay:
             own = surrogate.owners(sample.u)[0] == index
-            paid = Particles(sample.u[own], sample.height[None, own], sample.log_volume[own])
+            paid = Particles(sample.u[own], sample.log_p[None, own], sample.log_volume[own])
             try:
                 others = [each.basin for each in updated if each is not regions[index]]
                 region = _with_open_tails_followed(region, paid, particles[index], others, target)
@@ -89,12 +89,12 @@ def with_far_ends(
         missing += shares[index] * max([missed, *unsampled])
         updated[index] = _with_paid_slices(region)
     error = min(1.0, check.error + missing)
-    return updated, replace(check, unchecked=check.unchecked + missing, error=error)
+    return updated, replace(check, unsampled=check.unsampled + missing, error=error)
 
 
 @dataclass(frozen=True)
 class _End:
-    """The outermost `rows` of some points, with the last furthest in, and their mean height."""
+    """The outermost `rows` of some points, with the last furthest in, and their mean `log_p`."""
 
     axis: int
     sign: int
@@ -103,7 +103,7 @@ class _End:
 
 
 def _ends(points: Particles, share: float, core: Mixture) -> Iterator[_End]:
-    """Each holds this `share` of the weight. Levels are measured from the mean height of all."""
+    """Each holds this `share` of the weight. Levels are measured from the mean `log_p` of all."""
     weight = special.softmax(points.log_weight)
     for axis in np.flatnonzero(~core.angles).tolist():
         order = np.argsort(points.u[:, axis])
@@ -113,33 +113,33 @@ def _ends(points: Particles, share: float, core: Mixture) -> Iterator[_End]:
 
 
 def _level(points: Particles, weight: Array, rows: Indices, errors: float = 0) -> float:
-    """The mean height of these rows above that of all, less so many standard `errors`."""
+    """The mean log density of these rows above that of all, less so many standard `errors`."""
     if not weight[rows].any():
         return np.inf
-    height = np.median(points.heights, axis=0).clip(min=-1e300)
+    log_p = np.median(points.log_ps, axis=0).clip(min=-1e300)
     share = weight[rows] / weight[rows].sum()
-    mean = share @ height[rows]
-    return float(mean - weight @ height - errors * np.linalg.norm(share * (height[rows] - mean)))
+    mean = share @ log_p[rows]
+    return float(mean - weight @ log_p - errors * np.linalg.norm(share * (log_p[rows] - mean)))
 
 
 def _highest(ends: Iterator[_End], effort: int, dimension: int) -> list[_End]:
     return sorted(ends, key=lambda end: -end.level)[: max(2, effort // dimension**2)]
 
 
-def _lowest_height(surrogate: Surrogate, region: int, target: Target, u: Array) -> Array:
+def _lowest_log_p(surrogate: Surrogate, region: int, target: Target, u: Array) -> Array:
     """By the lowest of the networks: this far out, any one of them may invent mass."""
     target.density.problem.stop_if_asked()
     return np.asarray(surrogate(u, np.inf, region).min(axis=0))
 
 
 def _with_free_slices(
-    region: Region, free: Particles, height_of: Callable[[Array], Array], target: Target
+    region: Region, free: Particles, log_p_of: Callable[[Array], Array], target: Target
 ) -> tuple[Region, float]:
     """Also the share of the mass that lay in the slices which the mixture has gained."""
     core, log_mass, log_weight = region.proposal.core, region.log_mass, free.log_weight
     ends = _highest(_ends(free, _START_LEVEL, core), _FREE_EFFORT, core.dimension)
     tails = [Tail(e.axis, e.sign, free.u[e.rows[log_weight[e.rows].argmax()]]) for e in ends]
-    profiles = profiles_of(tails, core, log_mass, height_of, exact_steps(target))
+    profiles = profiles_of(tails, core, log_mass, log_p_of, exact_steps(target))
     walks = [thinly_covered(each.slices, region.proposal.whole, log_mass) for each in profiles]
     walks.sort(key=lambda slices: -shares_of(slices, log_mass).sum())
     # Walks along different parameters may find the same mass.
@@ -201,7 +201,7 @@ def _with_paid_slices(region: Region) -> Region:
     core = region.proposal.core
     slices = [each for profile in region.profiles for each in profile.slices]
     fixed = _as_components(slices, region) if slices else None
-    return replace(region, proposal=Guarded(core, fixed))
+    return replace(region, proposal=Defensive(core, fixed))
 
 
 def _as_components(slices: Sequence[Mode], region: Region) -> tuple[Mixture, float]:
@@ -219,10 +219,10 @@ def _unsampled(
     with the chance that no point has landed there, or anywhere before it.
     """
     if slices:
-        crests, heights = stacked(slices)
+        crests, log_ps = stacked(slices)
         # Ordinary weights are in the bound already.
         ordinary = sample.log_evidence + tuning.THIN_COVER - np.log(len(sample))
-        slices = list(compress(slices, heights + sample.log_volume_at(crests) > ordinary))
+        slices = list(compress(slices, log_ps + sample.log_volume_at(crests) > ordinary))
     if not slices:
         return 0.0
     shares = shares_of(slices, region.log_mass)

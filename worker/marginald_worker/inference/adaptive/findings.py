@@ -16,7 +16,7 @@ from marginald_worker.inference.numerics.mixture import Mixture
 from marginald_worker.inference.numerics.weighted import Weighted, correlation
 from marginald_worker.inference.posterior.space import Space
 from marginald_worker.inference.problem import Array
-from marginald_worker.inference.proposal.defensive import Guarded, Proposal
+from marginald_worker.inference.proposal.defensive import Defensive, Proposal
 from marginald_worker.inference.results import notices
 from marginald_worker.inference.results.draws import Pool
 from marginald_worker.inference.results.integration import Integrals
@@ -62,14 +62,14 @@ def estimate_from(findings: Findings) -> Estimate:
             problem.stop_if_asked,
             rng,
             problem.tolerance,
-            sampler.check.doubt,
+            sampler.check.inflation,
         )
-        quantities = quantities.widened(sampler.check.unchecked, floor=budget.floor)
+        quantities = quantities.widened(sampler.check.unsampled, floor=budget.floor)
         for_draws, for_bands = pools(sampler.check.control, (u, values, weighted), target, rng)
     else:
         log_masses = np.array([basin.log_mass for basin in basins])
         normals = Mixture.joined([b.shape for b in basins], special.softmax(log_masses))
-        proposal = Proposal((Guarded(normals),), np.zeros(1))
+        proposal = Proposal((Defensive(normals),), np.zeros(1))
         u, values, weighted = free_sample(proposal, normals.log_density, rng, 2**14)
         integrals = Integrals.unchecked(u, weighted.weight, special.logsumexp(log_masses), target)
         quantities = Quantities((), (), None, ())

@@ -47,7 +47,7 @@ def mass_beyond_the_hubs(
 
 
 def _tail(y: Array, error: Array, log_weight: Array, holds: Mask) -> float:
-    """The unchecked mass at large images y of one hub. `error` is that of the map's slope there."""
+    """The unsampled mass at large images y of one hub. `error` is that of the map's slope there."""
     rows = np.flatnonzero(holds)[np.argsort(-y[holds])[:_OUTERMOST]]
     own = special.ndtr(-y[rows].clip(max=_FAR))
     # With this slope, a standard normal's tail comes out exactly.

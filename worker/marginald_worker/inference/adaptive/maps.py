@@ -11,7 +11,7 @@ from marginald_worker.inference.emulators.gradients import GradientEmulator
 from marginald_worker.inference.emulators.patches import Patchwork
 from marginald_worker.inference.posterior.target import Target
 from marginald_worker.inference.problem import Array
-from marginald_worker.inference.proposal.defensive import Guarded
+from marginald_worker.inference.proposal.defensive import Defensive
 from marginald_worker.inference.proposal.mapped import Mapped
 from marginald_worker.inference.proposal.warm_up import warmed_up
 
@@ -69,12 +69,12 @@ def mapped_stage(usual: float, error: float, points: int, target: Target) -> flo
 def _without_a_map(region: Region) -> Region:
     if not isinstance(region.proposal, Mapped):
         return region
-    proposal = Guarded(region.proposal.core)
+    proposal = Defensive(region.proposal.core)
     return replace(region, proposal=proposal, emulators=(*region.emulators, Patchwork()))
 
 
 def _without_gradients(region: Region, target: Target) -> Region:
     if not isinstance(region.emulators[0], GradientEmulator):
         return region
-    proposal = Guarded(region.proposal.core, region.proposal.fixed)
+    proposal = Defensive(region.proposal.core, region.proposal.fixed)
     return Region(proposal, region.log_mass, region.normal, candidates(target), 0, region.profiles)

@@ -26,16 +26,19 @@ def refined(saved: Checkpoint, target: Target, options: AdaptiveOptions, seed: i
     former, state = saved.state(target, options), State.first(target, options, seed)
     was_complete = bool(former.search.optima) and former.search.is_complete(former.sampler.basins)
     if was_complete and target.problem.searched_before:
-        state.search.drawn, state.search.is_rugged = former.search.drawn, former.search.is_rugged
+        state.search.drawn, state.search.is_nonconcave = (
+            former.search.drawn,
+            former.search.is_nonconcave,
+        )
     state.former_optima = former.search.optima
     regions = tuple(replace(region, profiles=()) for region in former.sampler.regions)
     state.sampler = Sampler(target, regions)
     sample, is_stored = former.sampler.sample, target.has_run(saved.x)
-    if not (len(sample) and is_stored[sample.seen[np.isfinite(sample.height)]].all()):
+    if not (len(sample) and is_stored[sample.seen[np.isfinite(sample.log_p)]].all()):
         return state
     target.take_over(saved.u[is_stored], saved.x[is_stored])
     sampler = former.sampler.rescored(np.where(is_stored, is_stored.cumsum() - 1, -1))
-    if not np.isfinite(sampler.sample.height).any():
+    if not np.isfinite(sampler.sample.log_p).any():
         return state
     weight, rng = special.softmax(sampler.sample.log_weight), state.next_stream()
     if was_complete and _is_slight(saved.log_density[is_stored], sampler.sample, weight, target):
@@ -56,8 +59,8 @@ def _is_slight(before: Array, sample: Sample, weight: Array, target: Target) -> 
 
     `before` is the former log posterior at the target's own rows.
     """
-    height = target.seen()[1]
-    may_matter: Mask = height > height.max() - tuning.NEGLIGIBLE - target.dimension
+    log_p = target.seen()[1]
+    may_matter: Mask = log_p > log_p.max() - tuning.NEGLIGIBLE - target.dimension
     with np.errstate(invalid="ignore"):
         gains = target.own.log_density - before
     usual = weight[weight > 0] @ gains[sample.seen[weight > 0]]

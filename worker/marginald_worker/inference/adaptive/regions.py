@@ -28,7 +28,7 @@ from marginald_worker.inference.numerics.mixture import Mixture, log_sum
 from marginald_worker.inference.posterior.target import Target
 from marginald_worker.inference.problem import Array, Indices, Mask
 from marginald_worker.inference.proposal.adaptation import Particles, adapted, effective_size
-from marginald_worker.inference.proposal.defensive import Guarded, Proposal, landed
+from marginald_worker.inference.proposal.defensive import Defensive, Proposal, landed
 from marginald_worker.inference.proposal.mapped import Mapped
 
 # With fewer effective points than this, a region's mass is not yet known from the sample.
@@ -47,7 +47,7 @@ class Region:
     `awaits_map` has only its mode's normal so far, whose mass may be far too small.
     """
 
-    proposal: Guarded
+    proposal: Defensive
     log_mass: float
     normal: Mixture
     emulators: tuple[Emulator, ...]
@@ -63,7 +63,7 @@ class Region:
         is_large = normal.dimension > tuning.FEW_PARAMETERS
         awaits_map = is_large and _learns_from_gradients(target)
         return cls(
-            Guarded(wider), basin.log_mass, normal, candidates(target), awaits_map=awaits_map
+            Defensive(wider), basin.log_mass, normal, candidates(target), awaits_map=awaits_map
         )
 
     def shrunk(self, target: Target) -> "Region":
@@ -163,10 +163,10 @@ def _adapted(
     for index, region in enumerate(regions):
         target.density.problem.stop_if_asked()
         own = np.flatnonzero(owner == index)[-tuning.MOST_TRAINING :]
-        heights = partial(surrogate, headroom=tuning.TRUST, only=index)
+        log_ps = partial(surrogate, headroom=tuning.TRUST, only=index)
         proposal, free = adapted(
             region.proposal,
-            heights,
+            log_ps,
             (u[own], errors[own]),
             target.space,
             rng,
@@ -206,20 +206,20 @@ def _trained(
 
     `fold` and `log_weight` are for every point seen: -1 and -inf outside the sample.
     """
-    proposal, (u, height) = proposal_of(regions), target.seen()
+    proposal, (u, log_p) = proposal_of(regions), target.seen()
     parts = proposal.log_regions(u)
     owner, trained, log_scales = parts.argmax(axis=0), [], []
     for index, region in enumerate(regions):
-        own, guarded = np.flatnonzero(owner == index), region.proposal
+        own, defensive = np.flatnonzero(owner == index), region.proposal
         own = own[(fold[own] >= 0) | _stand_apart(u[own], region.normal)]
         log_density = parts[index, own] - np.log(proposal.shares[index])
-        log_mass = _log_mass(region, u[own], height[own], log_weight[own])
-        draws = guarded.draw(shifted_lattice(256, u.shape[1] + 1, rng))
-        typical = guarded.log_density(draws[landed(draws)])
+        log_mass = _log_mass(region, u[own], log_p[own], log_weight[own])
+        draws = defensive.draw(shifted_lattice(256, u.shape[1] + 1, rng))
+        typical = defensive.log_density(draws[landed(draws)])
         expected = log_mass + np.maximum(log_density, np.quantile(typical, 0.1))
-        kept = _for_training(height[own] - expected)
+        kept = _for_training(log_p[own] - expected)
         trusted = _trusted_box(region.normal, u[own], log_weight[own])
-        data = Training(u[own], height[own], expected, fold[own], trusted, region.normal, log_mass)
+        data = Training(u[own], log_p[own], expected, fold[own], trusted, region.normal, log_mass)
         trained.append(region.trained(data.selected(kept), target, rng))
         allowance = tuning.EMULATOR_HEADROOM * isinstance(trained[-1].emulator, PredictionEmulator)
         log_scales.append(log_mass + allowance - np.log(proposal.shares[index]))
@@ -236,7 +236,7 @@ def _stand_apart(u: Array, normal: Mixture) -> Mask:
     return np.asarray(np.r_[True, moves > _NUDGE][: len(u)])
 
 
-def _log_mass(region: Region, u: Array, height: Array, log_weight: Array) -> float:
+def _log_mass(region: Region, u: Array, log_p: Array, log_weight: Array) -> float:
     """From the sample; while that has all but missed the mass, from the highest point too.
 
     That point must be near: a climb may have gone far up the neck of a funnel, where no mass is.
@@ -246,7 +246,7 @@ def _log_mass(region: Region, u: Array, height: Array, log_weight: Array) -> flo
     by_sample, d = float(special.logsumexp(log_weight)), u.shape[1]
     if effective_size(np.exp(log_weight - by_sample)) > _FEW:
         return by_sample
-    peak = height[region.basin.is_near(u)].max(initial=-np.inf)
+    peak = log_p[region.basin.is_near(u)].max(initial=-np.inf)
     return max(by_sample, float(peak - region.proposal.core.log_peaks.max() - d / 2))
 
 
@@ -298,7 +298,7 @@ def merged(regions: list[Region], sample: Sample) -> list[Region]:
             log_masses = np.array([region.log_mass for region in pair])
             weights = special.softmax(log_masses)
             normal = Mixture.joined([region.normal for region in pair], weights).overall
-            both = Guarded(Mixture.joined([each.proposal.whole for each in pair], weights))
+            both = Defensive(Mixture.joined([each.proposal.whole for each in pair], weights))
             regions[heavy] = replace(
                 pair[0],
                 proposal=pair[0].proposal if isinstance(pair[0].proposal, Mapped) else both,

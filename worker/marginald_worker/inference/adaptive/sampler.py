@@ -67,7 +67,7 @@ class Sampler:
 
     @property
     def settled_surrogate(self) -> Callable[[Array], Array] | None:
-        """The median of the folds' heights, once the regions have settled."""
+        """The median of the folds' log densities, once the regions have settled."""
         if self.check is None or not self.settled_basins:
             return None
         surrogate = self.check.control.surrogate.unbounded
@@ -106,7 +106,7 @@ class Sampler:
         target, doubted = self.target, self._surprises()
         again = self.sample.u[doubted] if len(doubted) else np.empty((0, target.dimension))
         size = self._stage_size() - len(again)
-        stage, heights = drawn(proposal_of(self.regions), size, again, target, rng)
+        stage, log_ps = drawn(proposal_of(self.regions), size, again, target, rng)
         sampler = replace(self, evaluations=self.evaluations + len(stage.u))
         if len(again):
             rows = range(len(target.own) - len(again), len(target.own))
@@ -117,10 +117,10 @@ class Sampler:
                     *zip(rows, self.sample.seen[doubted].tolist(), strict=True),
                 ),
                 repeatability=self.repeatability.after(
-                    again, self.sample.height[doubted], heights, target
+                    again, self.sample.log_p[doubted], log_ps, target
                 ),
             )
-        if not np.isfinite((sample := self.sample.extended(stage)).height).any():
+        if not np.isfinite((sample := self.sample.extended(stage)).log_p).any():
             return sampler._afresh([region.shrunk(target) for region in self.regions])
         return sampler.learning_from(sample, rng)
 
@@ -134,7 +134,7 @@ class Sampler:
         quantities, stop_if_asked = 0.0, self.target.problem.stop_if_asked
         if sample.has_quantities:
             quantities = (
-                quantities_error(check.control, stop_if_asked, check.doubt) + check.unchecked
+                quantities_error(check.control, stop_if_asked, check.inflation) + check.unsampled
             )
         return replace(
             self,
@@ -154,18 +154,18 @@ class Sampler:
         repeated = tuple(pair for pair in pairs if min(pair) >= 0)
         return replace(self, sample=sample, check=check, repeated=repeated)
 
-    def error(self, rugged: bool) -> ErrorBudget:
+    def error(self, nonconcave: bool) -> ErrorBudget:
         """The bound on the CDFs, before they are integrated and smoothed."""
         if self.check is None:
             return ErrorBudget()
         # An emulator of predictions sees a shelf or a side peak without a point on it.
-        has_edges = np.isinf(self.sample.height[self.sample.seen >= 0]).any()
-        is_blind = (rugged or has_edges) and not self.check.control.surrogate.knows_predictions
-        least = tuning.LEAST_POINTS_IF_RUGGED if is_blind else tuning.LEAST_POINTS
+        has_edges = np.isinf(self.sample.log_p[self.sample.seen >= 0]).any()
+        is_blind = (nonconcave or has_edges) and not self.check.control.surrogate.knows_predictions
+        least = tuning.LEAST_POINTS_IF_NONCONCAVE if is_blind else tuning.LEAST_POINTS
         shares = special.softmax([region.log_mass for region in self.regions])
         return ErrorBudget(
-            sampling=self.check.error - min(self.check.unchecked, self.check.error),
-            unsampled=self.check.unchecked,
+            sampling=self.check.error - min(self.check.unsampled, self.check.error),
+            unsampled=self.check.unsampled,
             quantities=self.quantities_error,
             unseen=least * float((shares / self._counts.clip(min=least)).max()),
             previous=self.errors[-2:][0] / tuning.FASTEST_FALL,

@@ -48,7 +48,7 @@ class State:
     @property
     def error(self) -> ErrorBudget:
         """For the modes that are known."""
-        return self.sampler.error(self.search.is_rugged)
+        return self.sampler.error(self.search.is_nonconcave)
 
     @property
     def standing_error(self) -> float | None:

@@ -123,11 +123,11 @@ def natural_mode(search: ModeSearch) -> Array:
 
 
 def _walk(mode: Mode, end: Array, depth: float) -> Task[float]:
-    """The multiple of `end` at which the height has fallen by `depth`."""
+    """The multiple of `end` at which the log density has fallen by `depth`."""
     last, fallen = 0.0, 0.0
     for stretch in range(_MOST_STRETCHES):
         strides = _STRIDES * (1.3 * _STRIDES[-1] / _STRIDES[0]) ** stretch
-        falls = mode.height - (yield mode.location + np.outer(strides, end))
+        falls = mode.log_p - (yield mode.location + np.outer(strides, end))
         for stride, fall in zip(strides, falls, strict=True):
             if fall >= depth:
                 # For a normal, the root of the fall grows linearly. A wall may be anywhere.

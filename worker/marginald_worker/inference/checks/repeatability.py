@@ -15,7 +15,7 @@ _REPEATS = 5
 
 @dataclass(frozen=True)
 class Repeatability:
-    """`noise` is the sd of the height at one point. `slip` describes a value that was wrong."""
+    """`noise` is the sd of the log density at one point. `slip` describes a wrong value."""
 
     noise: float = 0.0
     slip: str | None = None
@@ -26,7 +26,7 @@ class Repeatability:
         return self.noise <= NOTABLE_NOISE and self.slip is None
 
     def after(self, u: Array, first: Array, second: Array, target: Target) -> "Repeatability":
-        """Given two heights at each of some (n, d) points. Pays for more if they differ.
+        """Given two log densities at each of some (n, d) points. Pays for more if they differ.
 
         Noise gives a new value each time. A model that mostly gives the very same value, and now
         and then another, has answered for some other point.
@@ -36,12 +36,12 @@ class Repeatability:
         if not (gaps > 3 * NOTABLE_NOISE).any() or target.density.remaining < _REPEATS:
             return self
         row = int(gaps.argmax())
-        heights = np.r_[first[row], second[row], target.evaluate(np.tile(u[row], (_REPEATS, 1)))[0]]
-        heights = heights[np.isfinite(heights)]
-        usual = np.median(heights)
-        if np.count_nonzero(np.abs(heights - usual) < NOTABLE_NOISE / 1e3) < _REPEATS:
-            return Repeatability(float(heights.std()))
-        odd = heights[np.abs(heights - usual).argmax()] - usual
+        log_ps = np.r_[first[row], second[row], target.evaluate(np.tile(u[row], (_REPEATS, 1)))[0]]
+        log_ps = log_ps[np.isfinite(log_ps)]
+        usual = np.median(log_ps)
+        if np.count_nonzero(np.abs(log_ps - usual) < NOTABLE_NOISE / 1e3) < _REPEATS:
+            return Repeatability(float(log_ps.std()))
+        odd = log_ps[np.abs(log_ps - usual).argmax()] - usual
         place = target.density.describe(target.natural(u[row]))
         return Repeatability(slip=f"At {place} the log density was once off by {odd:+.3g}")
 

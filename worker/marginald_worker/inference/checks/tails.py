@@ -63,17 +63,17 @@ def _is_neck(target: Target, mode: Mode, axis: int, step: float) -> bool:
     """Whether an endless line is the neck of a funnel, with no width and so no mass."""
     aside = mode.location + mode.root @ np.cos(np.arange(target.dimension)) / 4
     aside[axis] = mode.location[axis]
-    height = float(target(aside[None])[0])
-    walk = _walk(target, Mode(aside, height, mode.root), axis, step)
-    return height > mode.height - _FALLEN - len(aside) and not run(walk, target)
+    log_p = float(target(aside[None])[0])
+    walk = _walk(target, Mode(aside, log_p, mode.root), axis, step)
+    return log_p > mode.log_p - _FALLEN - len(aside) and not run(walk, target)
 
 
 def _stays_high(mode: Mode, outward: Array) -> Task[bool]:
-    """Whether the height never falls in this direction, which is given in sds."""
+    """Whether the log density never falls in this direction, which is given in sds."""
     if not outward.any():
         return False
     step, reach = np.linalg.norm(mode.root, axis=1) * outward / np.abs(outward).max(), _FIRST_REACH
-    while (yield (mode.location + reach * step)[None])[0] > mode.height - 1:
+    while (yield (mode.location + reach * step)[None])[0] > mode.log_p - 1:
         if (reach := reach**2) > _FAR_OUT**2:
             return True
     return False
@@ -87,8 +87,8 @@ def _walk(target: Target, mode: Mode, axis: int, step: float) -> Task[bool]:
     while True:
         point = mode.location.copy()
         point[axis] = limit if reach >= room else point[axis] + reach * step
-        (height,) = yield point[None]
-        if height + np.log(np.clip(room, 1.0, reach)) < mode.height - _FALLEN:
+        (log_p,) = yield point[None]
+        if log_p + np.log(np.clip(room, 1.0, reach)) < mode.log_p - _FALLEN:
             return False
         if reach >= room:
             return not target.space.axes[axis].is_wall(limit)

@@ -19,13 +19,13 @@ from marginald_worker.inference.problem import Array, Indices, Mask
 class Training:
     """Points (n, d) that have been run, oldest first, and what is known of their region.
 
-    `expected` are the heights that the proposal expects there. `fold` is -1 for a point that every
-    fold may use. `trusted`, (2, d), is a box somewhat wider than the points that had mass.
+    `expected` are the log densities that the proposal expects there. `fold` is -1 for a point that
+    every fold may use. `trusted`, (2, d), is a box somewhat wider than the points that had mass.
     `normal` and `log_mass` are the region's shape and mass.
     """
 
     u: Array
-    height: Array
+    log_p: Array
     expected: Array
     fold: Indices
     trusted: Array
@@ -36,21 +36,21 @@ class Training:
         return replace(
             self,
             u=self.u[rows],
-            height=self.height[rows],
+            log_p=self.log_p[rows],
             expected=self.expected[rows],
             fold=self.fold[rows],
         )
 
 
-class Heights(Protocol):
+class LogDensities(Protocol):
     def __call__(self, u: Array, walled: bool = True) -> Array:
-        """Each fold's height at (n, d) points: (folds, n).
+        """Each fold's log density at (n, d) points: (folds, n).
 
         Unless `walled`, no learnt edge of the support is applied.
         """
 
 
-class Emulator(Heights, Protocol):
+class Emulator(LogDensities, Protocol):
     def fitted(self, data: Training, target: Target, rng: np.random.Generator) -> Self:
         """Trained on, going on from this one. No fold sees its own points."""
 
@@ -63,13 +63,13 @@ class Emulator(Heights, Protocol):
         """
 
 
-def held_out_error(heights: Heights, data: Training) -> float:
+def held_out_error(log_ps: LogDensities, data: Training) -> float:
     """The squared Hellinger distance at the sampled points, as a share of their mass."""
     data = data.selected(data.fold >= 0)
     if not len(data.u):
         return 0.0
-    predicted = heights(data.u)[data.fold, np.arange(len(data.u))]
-    roots = np.exp(np.minimum(np.array([predicted, data.height]) - data.expected, tuning.TRUST) / 2)
+    predicted = log_ps(data.u)[data.fold, np.arange(len(data.u))]
+    roots = np.exp(np.minimum(np.array([predicted, data.log_p]) - data.expected, tuning.TRUST) / 2)
     return float((np.diff(roots, axis=0) ** 2).sum() / (roots[1] @ roots[1] + 1e-300))
 
 

@@ -52,11 +52,11 @@ class Ensemble:
             starts = before._carried_to(inputs, offset)
         near = _within_reach(x, d) & is_within(data.u, data.trusted)
         weight = _weights(data.expected, d)
-        finite, folds = np.isfinite(data.height), range(tuning.FOLDS)
+        finite, folds = np.isfinite(data.log_p), range(tuning.FOLDS)
 
         def examples_at(rows: Mask) -> Examples:
             rows = rows & near & finite
-            levels = (data.height - known)[rows], (data.expected - known)[rows]
+            levels = (data.log_p - known)[rows], (data.expected - known)[rows]
             return Examples(x[rows], *levels, weight[rows])
 
         examples = [examples_at(data.fold != fold) for fold in folds]
@@ -71,21 +71,21 @@ class Ensemble:
             again = train(train(fresh, fresh, examples[fold]), fresh, examples[fold])
             if examples[fold].mean_square(again) < misfits[fold]:
                 networks[fold], priors[fold] = again, fresh
-        walls = walls_of_folds(data.u[near], data.height[near], data.fold[near], target.space)
+        walls = walls_of_folds(data.u[near], data.log_p[near], data.fold[near], target.space)
         return cls(inputs, offset, tuple(networks), tuple(priors), walls, data.trusted)
 
     def __call__(self, u: Array, walled: bool = True) -> Array:
-        """Each fold's height at (n, d) points: (folds, n)."""
+        """Each fold's log density at (n, d) points: (folds, n)."""
         return walled_in(self._without_walls(u), u, self.walls if walled else (), self.inputs.space)
 
     def _without_walls(self, u: Array) -> Array:
-        x, heights = self.inputs(u), np.empty((len(self.networks), len(u)))
+        x, log_ps = self.inputs(u), np.empty((len(self.networks), len(u)))
         for start in range(0, len(u), _BLOCK):
             rows = slice(start, start + _BLOCK)
-            heights[:, rows] = [network(x[rows]) for network in self.networks]
+            log_ps[:, rows] = [network(x[rows]) for network in self.networks]
         known = self.offset + self.inputs.log_jacobian(u)
         return np.where(
-            is_within(u, self.trusted) & _within_reach(x, u.shape[1]), heights + known, -np.inf
+            is_within(u, self.trusted) & _within_reach(x, u.shape[1]), log_ps + known, -np.inf
         )
 
     def _carried_to(self, inputs: Inputs, offset: float) -> list[Network]:

@@ -72,7 +72,7 @@ class Kernel:
             return value / len(gram), gradient / len(gram)
 
         limits = [_RATE_LIMITS] * self._rates.size + [_WEIGHT_LIMITS] * (self.terms - 1)
-        options = {"maxfun": _MOST_STEPS, "gtol": 2e-3}
+
         fits = [
             optimize.minimize(
                 cost,
@@ -80,7 +80,7 @@ class Kernel:
                 jac=True,
                 method="L-BFGS-B",
                 bounds=limits + _LIMITS.tolist(),
-                options=options,
+                options={"maxfun": _MOST_STEPS, "gtol": 2e-3},
             )
             for logs in (self.logs, self._reseeded(rng))
         ]
@@ -97,9 +97,8 @@ class Kernel:
         rates[[least, most]] = rates[most] + np.outer([1, -1], spread).clip(max=0)
         weights[least] = weights[most]
         weights = (weights - weights[0]).clip(*_WEIGHT_LIMITS)
-        return np.r_[
-            rates.clip(*_RATE_LIMITS).ravel(), weights[1:], np.maximum(self.logs[-3:], _FIRST - 4)
-        ]
+        others = np.maximum(self.logs[-3:], _FIRST - 4)
+        return np.concatenate([rates.clip(*_RATE_LIMITS).ravel(), weights[1:], others])
 
     def weights(self, design: Design, outputs: Array, remoteness: Array) -> Array:
         """What the covariances with these points are multiplied by to predict: (n, m)."""

@@ -1,7 +1,7 @@
 """The emulator that learns from gradients: for each fold, a mapped density and a correction.
 
-A gradient is d facts, so this needs far fewer points than a network that sees only heights. The
-heights give its level, and are what it is checked against.
+A gradient is d facts, so this needs far fewer points than a network that sees only log densities.
+The log densities give its level, and are what it is checked against.
 """
 
 from dataclasses import dataclass, replace
@@ -38,8 +38,8 @@ def slopes_of(data: Training, map_: TriangularMap, target: Target) -> tuple[Slop
     """The newest usable gradients within reach of a map's mass, and their rows in the data."""
     radii = np.linalg.norm(map_.forward(map_.whitened(data.u))[0].astype(float), axis=0)
     is_near = radii < np.sqrt(target.dimension) + _REACH
-    rows = np.flatnonzero(is_near & np.isfinite(data.height))[-_MOST_POINTS:]
-    surprise = (data.height - data.expected)[rows].clip(*_SURPRISES)
+    rows = np.flatnonzero(is_near & np.isfinite(data.log_p))[-_MOST_POINTS:]
+    surprise = (data.log_p - data.expected)[rows].clip(*_SURPRISES)
     slopes = Slopes.at(data.u[rows], np.exp(surprise / 3), target)
     return slopes.selected(slopes.weight > 0), rows[slopes.weight > 0]
 
@@ -74,8 +74,8 @@ class _Fold:
         return replace(self, correction=Correction.fitted(y.T, -errors.T))
 
     def levelled(self, seen: Training) -> "_Fold":
-        """Raised to the heights, of which gradients say nothing."""
-        gaps = seen.height - replace(self, level=0.0)(seen.u)
+        """Raised to the log densities, of which gradients say nothing."""
+        gaps = seen.log_p - replace(self, level=0.0)(seen.u)
         return replace(self, level=float(np.median(gaps)) if len(gaps) else seen.log_mass)
 
 
@@ -97,11 +97,11 @@ class GradientEmulator:
     support: _Support | None = None
 
     def __call__(self, u: Array, walled: bool = True) -> Array:
-        """Each fold's height at (n, d) points: (folds, n)."""
+        """Each fold's log density at (n, d) points: (folds, n)."""
         support = self.support
         assert support is not None, "it has been fitted"
-        heights = np.where(is_within(u, support.trusted), [fold(u) for fold in self.folds], -np.inf)
-        return walled_in(heights, u, support.walls if walled else (), support.space)
+        log_ps = np.where(is_within(u, support.trusted), [fold(u) for fold in self.folds], -np.inf)
+        return walled_in(log_ps, u, support.walls if walled else (), support.space)
 
     def fitted(self, data: Training, target: Target, rng: np.random.Generator) -> Self:
         start = self.start or map_of_normal(data.normal.means[0], data.normal.roots[0])
@@ -120,7 +120,7 @@ class GradientEmulator:
             corrected.append((fold.corrected(seen) if len(seen) else fold).levelled(levels))
         is_better = _squared_error(corrected, usable) < _WORTHWHILE * _squared_error(plain, usable)
         near = data.selected(is_within(data.u, data.trusted))
-        walls = walls_of_folds(near.u, near.height, near.fold, target.space)
+        walls = walls_of_folds(near.u, near.log_p, near.fold, target.space)
         support = _Support(data.trusted, walls, target.space)
         return replace(self, folds=tuple(corrected if is_better else plain), support=support)
 
@@ -142,6 +142,6 @@ def _squared_error(folds: list[_Fold], data: Training) -> float:
     total = 0.0
     for index, fold in enumerate(folds):
         own = data.selected(data.fold == index)
-        surprises = np.array([fold(own.u), own.height]) - own.expected
+        surprises = np.array([fold(own.u), own.log_p]) - own.expected
         total += float(np.square(np.diff(np.exp(surprises.clip(max=_SURPRISES[1])), axis=0)).sum())
     return total

@@ -63,7 +63,7 @@ class Inputs:
         return change
 
     def log_jacobian(self, u: Array) -> Array:
-        """The part of the height that is known: that of the probit maps, 0 at the centre."""
+        """The part of the log density that is known: that of the probit maps, 0 at the centre."""
         boxed = self.space.bounds == 2
         return np.asarray(
             (self.centre[: len(boxed)][boxed] ** 2 - u[:, boxed] ** 2).sum(axis=1) / 2

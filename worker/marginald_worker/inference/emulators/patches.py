@@ -50,16 +50,16 @@ class Patchwork:
     patches: tuple[Patch, ...] = ()
 
     def __call__(self, u: Array, walled: bool = True) -> Array:
-        """Each fold's height at (n, d) points: (folds, n)."""
+        """Each fold's log density at (n, d) points: (folds, n)."""
         is_better = np.array([patch.is_better for patch in self.patches])
         if not is_better.any():
-            return _heights(self.whole, u, walled)
-        owner, heights = self._owners(u), np.empty((tuning.FOLDS, len(u)))
+            return _log_ps(self.whole, u, walled)
+        owner, log_ps = self._owners(u), np.empty((tuning.FOLDS, len(u)))
         owner[~is_better[owner]] = -1
         for index in np.unique(owner):
             ensemble, rows = self.patches[index].ensemble, owner == index
-            heights[:, rows] = _heights(self.whole if index < 0 else ensemble, u[rows], walled)
-        return heights
+            log_ps[:, rows] = _log_ps(self.whole if index < 0 else ensemble, u[rows], walled)
+        return log_ps
 
     def fitted(self, data: Training, target: Target, rng: np.random.Generator) -> Self:
         whole = Ensemble.fitted(data, self.whole, target, rng)
@@ -106,7 +106,7 @@ class Patchwork:
         return np.asarray(self._normals.log_components(u).argmax(axis=0))
 
 
-def _heights(ensemble: Ensemble | None, u: Array, walled: bool) -> Array:
+def _log_ps(ensemble: Ensemble | None, u: Array, walled: bool) -> Array:
     assert ensemble is not None, "it has been fitted"
     return ensemble(u, walled)
 

@@ -99,18 +99,18 @@ class _Fit:
         gaps = np.where(is_known, rows - centre, 0.0)
         return link, centre, process.kernel.weights(process.design, gaps, process.remoteness)
 
-    def heights(self, u: Array) -> Array:
+    def log_ps(self, u: Array) -> Array:
         """Each fold's, at (n, d) points of the space."""
         design, x = self.views(u), self.target.natural(u)
-        heights = np.tile(self.target.log_prior(u) + self.centre[-1], (tuning.FOLDS, 1))
+        log_ps = np.tile(self.target.log_prior(u) + self.centre[-1], (tuning.FOLDS, 1))
         step = max(8, _BLOCK // len(self.centre))
         for fold, scores in enumerate(self.process(design)):
             self.target.problem.stop_if_asked()
-            heights[fold] += self.own_term(fold, design, scores) if self.own_term else 0.0
+            log_ps[fold] += self.own_term(fold, design, scores) if self.own_term else 0.0
             for rows in (slice(start, start + step) for start in range(0, len(u), step)):
                 predictions = self.link.outputs(self.centre + scores[rows] @ self.basis).predictions
-                heights[fold, rows] += self.observations.log_likelihood(x[rows], predictions)
-        return np.where(heights < np.inf, heights, -np.inf)
+                log_ps[fold, rows] += self.observations.log_likelihood(x[rows], predictions)
+        return np.where(log_ps < np.inf, log_ps, -np.inf)
 
 
 @dataclass(frozen=True)
@@ -124,13 +124,13 @@ class PredictionEmulator:
     trusted: Array | None = None
 
     def __call__(self, u: Array, walled: bool = True) -> Array:
-        heights = np.full((tuning.FOLDS, len(u)), -np.inf)
+        log_ps = np.full((tuning.FOLDS, len(u)), -np.inf)
         if (fit := self.fit) is None:
-            return heights
+            return log_ps
         inside = fit.target.space.holds(u) & (self.trusted is None or is_within(u, self.trusted))
         if inside.any():
-            heights[:, inside] = fit.heights(u[inside])
-        return walled_in(heights, u, fit.walls if walled else (), fit.target.space)
+            log_ps[:, inside] = fit.log_ps(u[inside])
+        return walled_in(log_ps, u, fit.walls if walled else (), fit.target.space)
 
     def predictions(self, u: Array) -> Array | None:
         """Of every value at (n, d) points, by one process that has seen all the runs."""
@@ -145,8 +145,8 @@ class PredictionEmulator:
         nearby = data.trusted + np.outer([-1, 1], tuning.EMULATOR_MARGIN * width)
         nearby[:, list(target.problem.unsent)] = [[-np.inf], [np.inf]]
         data = data.selected(is_within(data.u, nearby))
-        walls = walls_of_folds(data.u, data.height, data.fold, target.space)
-        data = data.selected(np.isfinite(data.height))
+        walls = walls_of_folds(data.u, data.log_p, data.fold, target.space)
+        data = data.selected(np.isfinite(data.log_p))
         if len(data.u) <= tuning.FOLDS:
             return type(self)()
         data, inputs, before = data.selected(_for_training(data)), target.problem.inputs, self.fit
@@ -181,7 +181,7 @@ def _in_sds_of_the_noise(data: Training, target: Target) -> tuple[Array, Array, 
     link, outputs, best = (
         Link.of(observations),
         target.outputs_at(data.u),
-        int(data.height.argmax()),
+        int(data.log_p.argmax()),
     )
     rows, place = link.rows(outputs), data.u[[best]]
     place[0, unsent] = data.normal.means[0][unsent]

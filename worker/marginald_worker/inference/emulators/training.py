@@ -101,9 +101,9 @@ def trained(
     return network
 
 
-def _softened(height: Array) -> tuple[Array, Array]:
-    root = 1 / np.sqrt(1 - np.minimum(height, 0) / tuning.SOFT_DEPTH)
-    return np.maximum(height, 0) - 2 * tuning.SOFT_DEPTH * (1 - root), root * root * root
+def _softened(log_p: Array) -> tuple[Array, Array]:
+    root = 1 / np.sqrt(1 - np.minimum(log_p, 0) / tuning.SOFT_DEPTH)
+    return np.maximum(log_p, 0) - 2 * tuning.SOFT_DEPTH * (1 - root), root * root * root
 
 
 def _single(values: Array) -> Array:

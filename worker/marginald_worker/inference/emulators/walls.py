@@ -77,21 +77,19 @@ class Walls:
         return np.asarray(log_expit(sides).sum(axis=1))
 
 
-def walls_of_folds(
-    u: Array, height: Array, fold: Indices, space: Space
-) -> tuple[Walls | None, ...]:
+def walls_of_folds(u: Array, log_p: Array, fold: Indices, space: Space) -> tuple[Walls | None, ...]:
     """Each fold's, from the (n, d) points of the others; None where there is no edge to learn."""
-    x, inside = space.natural(u), np.isfinite(height)
+    x, inside = space.natural(u), np.isfinite(log_p)
     sides = [(x[(fold != k) & inside], x[(fold != k) & ~inside]) for k in range(tuning.FOLDS)]
     return tuple(Walls.between(*each) if all(map(len, each)) else None for each in sides)
 
 
-def walled_in(heights: Array, u: Array, walls: Sequence[Walls | None], space: Space) -> Array:
-    """Each fold's heights at (n, d) points, lowered beyond its walls and the space's limits."""
+def walled_in(log_ps: Array, u: Array, walls: Sequence[Walls | None], space: Space) -> Array:
+    """Each fold's `log_p` at (n, d) points, lowered beyond its walls and the space's limits."""
     x = space.natural(u) if any(walls) else u
-    for row, each in zip(heights, walls, strict=False):
+    for row, each in zip(log_ps, walls, strict=False):
         row += each.log_inside(x) if each else 0.0
-    return np.where(space.holds(u), heights, -np.inf)
+    return np.where(space.holds(u), log_ps, -np.inf)
 
 
 def _design(x: Array, centre: Array, spread: Array, is_quadratic: bool) -> Array:

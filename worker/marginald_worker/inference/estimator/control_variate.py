@@ -15,7 +15,7 @@ import numpy as np
 from marginald_worker.inference import tuning
 from marginald_worker.inference.emulators.emulator import Emulator
 from marginald_worker.inference.emulators.predictions import PredictionEmulator
-from marginald_worker.inference.estimator.cdf_error import Scenarios, Tally
+from marginald_worker.inference.estimator.cdf_error import BatchSums, Bootstrap
 from marginald_worker.inference.estimator.importance_sample import GROUPS_IN_A_FOLD, Sample
 from marginald_worker.inference.numerics.mixture import log_sum
 from marginald_worker.inference.numerics.weighted import bound
@@ -33,8 +33,8 @@ _LARGEST_LOG = 100.0
 class Surrogate:
     """Each point belongs to the region whose part of the last `proposal` is densest there.
 
-    `log_scales` turn each such part into the height that the region's mass would have, with any
-    allowance for an emulator that is believed further.
+    `log_scales` turn each such part into the log density that the region's mass would have, with
+    any allowance for an emulator that is believed further.
     """
 
     proposal: Proposal
@@ -42,7 +42,7 @@ class Surrogate:
     log_scales: Array
 
     def owners(self, u: Array) -> tuple[Indices, Array]:
-        """Each point's region, and the height that the proposal expects there."""
+        """Each point's region, and the log density that the proposal expects there."""
         parts = self.proposal.log_regions(u)
         owner = parts.argmax(axis=0)
         return owner, parts.max(axis=0) + self.log_scales[owner]
@@ -50,18 +50,18 @@ class Surrogate:
     def __call__(
         self, u: Array, headroom: float, only: int | None = None, walled: bool = True
     ) -> Array:
-        """Each fold's height, (folds, n), at most `headroom` above the expected one.
+        """Each fold's log density, (folds, n), at most `headroom` above the expected one.
 
         `only` leaves the other regions empty. Unless `walled`, no edge of the support is applied.
         """
         if len(self.emulators) == 1 and headroom == np.inf:
             return self.emulators[0](u, walled)
         owner, expected = self.owners(u)
-        heights = np.full((tuning.FOLDS, len(u)), -np.inf)
+        log_ps = np.full((tuning.FOLDS, len(u)), -np.inf)
         for index in np.unique(owner) if only is None else [only]:
             rows = owner == index
-            heights[:, rows] = self.emulators[index](u[rows], walled)
-        return np.asarray(np.minimum(heights, expected + headroom))
+            log_ps[:, rows] = self.emulators[index](u[rows], walled)
+        return np.asarray(np.minimum(log_ps, expected + headroom))
 
     @property
     def knows_predictions(self) -> bool:
@@ -106,24 +106,24 @@ class ControlVariate:
         """The control's weights are truncated at the root of the sample's size (Ionides 2008)."""
         return float(np.log(len(self.sample)) / 2)
 
-    def heights(self, u: Array) -> Array:
+    def log_ps(self, u: Array) -> Array:
         """Each fold's control at (n, d) points: (folds, n)."""
         return _without_spikes(self.surrogate(u, self.headroom))
 
     def masses(self, u: Array, log_volume: Array) -> Array:
         """The control's mass at points that stand for these volumes, over all folds."""
-        heights = self.heights(u)
-        return np.asarray(self.coefficient * self.relative(heights + log_volume).mean(axis=0))
+        log_ps = self.log_ps(u)
+        return np.asarray(self.coefficient * self.relative(log_ps + log_volume).mean(axis=0))
 
     def log_density(self, u: Array) -> Array:
         """Of the folds' mean, up to a constant. It is finite, so it can always weight points."""
-        return log_sum(self.heights(u)).clip(min=self.sample.log_evidence - 1e4)
+        return log_sum(self.log_ps(u)).clip(min=self.sample.log_evidence - 1e4)
 
     @cached_property
     def _paid_and_held_out(self) -> tuple[Array, Array]:
         sample = self.sample
-        heights = self.heights(sample.u)[sample.fold, np.arange(len(sample))]
-        return self.relative(sample.log_weight), self.relative(heights + sample.log_volume)
+        log_ps = self.log_ps(sample.u)[sample.fold, np.arange(len(sample))]
+        return self.relative(sample.log_weight), self.relative(log_ps + sample.log_volume)
 
     @cached_property
     def coefficient(self) -> float:
@@ -137,48 +137,48 @@ class ControlVariate:
         paid, control = self._paid_and_held_out
         return paid - self.coefficient * control
 
-    def tallies(self, edges: Array, doubt: float) -> list[Tally]:
+    def all_sums(self, edges: Array, inflation: float) -> list[BatchSums]:
         """The residuals below the (d, m) edges, for each fold of each stage."""
-        sample, tallies = self.sample, []
+        sample, all_sums = self.sample, []
         sizes = [len(stage.u) for stage in sample.stages]
         stratum = np.repeat(np.arange(len(sizes)), sizes) * tuning.FOLDS + sample.fold
         for index in np.unique(stratum):
             rows = stratum == index
             group = sample.group[rows] // tuning.FOLDS
-            tallies.append(
-                Tally.of(
-                    edges, sample.u[rows], self.residuals[rows], group, GROUPS_IN_A_FOLD, doubt
+            all_sums.append(
+                BatchSums.of(
+                    edges, sample.u[rows], self.residuals[rows], group, GROUPS_IN_A_FOLD, inflation
                 )
             )
-        return tallies
+        return all_sums
 
     def relative(self, log_mass: Array) -> Array:
         """Masses as shares of the evidence."""
         return np.asarray(np.exp(np.minimum(log_mass - self.sample.log_evidence, _LARGEST_LOG)))
 
 
-def _without_spikes(heights: Array) -> Array:
+def _without_spikes(log_ps: Array) -> Array:
     """Between its points, one network may invent mass that would swamp every real residual.
 
     Only a lone excess is cut. A lone shortfall may be mass that the others know only from the
     held-out point itself, and must show as an error.
     """
-    return np.asarray(np.minimum(heights, np.median(heights, axis=0) + tuning.LONE_EXCESS))
+    return np.asarray(np.minimum(log_ps, np.median(log_ps, axis=0) + tuning.LONE_EXCESS))
 
 
 @dataclass(frozen=True)
 class Check:
     """What a stage shows about the error.
 
-    `doubt` widens the residuals' spread to what the folds' disagreement says it should be, since
-    the points may have missed the places where the surrogate is worst. `unchecked` is mass that
-    every fold expects where the sample is too sparse to tell. `error` is the bound, from the paid
-    points alone.
+    `inflation` widens the residuals' spread to what the folds' disagreement says it should be,
+    since the points may have missed the places where the surrogate is worst. `unsampled` is mass
+    that every fold expects where the sample is too sparse to tell. `error` is the bound, from the
+    paid points alone.
     """
 
     control: ControlVariate
-    doubt: float
-    unchecked: float
+    inflation: float
+    unsampled: float
     error: float
 
 
@@ -187,18 +187,18 @@ def checked(control: ControlVariate, particles: Sequence[Particles]) -> Check:
     counts = [min(len(each.u), 2 * _JUDGES // len(particles) + 256) for each in particles]
     pairs = list(zip(particles, counts, strict=True))
     u = np.concatenate([each.u[:n] for each, n in pairs])
-    heights = np.hstack([each.heights[:, :n] for each, n in pairs])
+    log_ps = np.hstack([each.log_ps[:, :n] for each, n in pairs])
     log_volume = np.concatenate(
         [each.log_volume[:n] + np.log(len(each.u) / n) for each, n in pairs]
     )
-    capped = np.minimum(heights, control.surrogate.owners(u)[1] + control.headroom)
-    believed = control.relative(heights + log_volume)
+    capped = np.minimum(log_ps, control.surrogate.owners(u)[1] + control.headroom)
+    believed = control.relative(log_ps + log_volume)
     masses = control.relative(_without_spikes(capped) + log_volume)
-    unchecked = float((believed - masses).min(axis=0).sum())
-    unchecked /= 1 + unchecked
+    unsampled = float((believed - masses).min(axis=0).sum())
+    unsampled /= 1 + unsampled
     paid_for_free = np.exp(np.minimum(sample.log_volume_at(u) - log_volume, _LARGEST_LOG))
     variance = control.coefficient**2 * masses.var(axis=0, ddof=1) @ paid_for_free
-    doubt = float(np.sqrt(max(1.0, variance / (control.residuals @ control.residuals + 1e-30))))
+    inflation = float(np.sqrt(max(1.0, variance / (control.residuals @ control.residuals + 1e-30))))
 
     paid, free = control.relative(sample.log_weight), np.median(masses, axis=0)
     edges = np.quantile(
@@ -208,5 +208,5 @@ def checked(control: ControlVariate, particles: Sequence[Particles]) -> Check:
         weights=np.r_[paid, free / max(1.0, free.sum())],
         method="inverted_cdf",
     ).T
-    errors = Scenarios(control.tallies(edges, doubt), _CHECK_LEVELS).worst()
-    return Check(control, doubt, unchecked, min(1.0, bound(errors) + unchecked))
+    errors = Bootstrap(control.all_sums(edges, inflation), _CHECK_LEVELS).worst()
+    return Check(control, inflation, unsampled, min(1.0, bound(errors) + unsampled))

@@ -38,7 +38,7 @@ class Stage:
     proposal: Proposal
     size: int
     u: Array
-    height: Array
+    log_p: Array
     group: Indices
     seen: Indices
     values: Values | None
@@ -53,7 +53,7 @@ def drawn(
 ) -> tuple[Stage, Array]:
     """Evaluate at most `size` points of shifted lattices, and fewer if the budget ends.
 
-    The (n, d) points `also` share the round. Their heights are returned beside the stage.
+    The (n, d) points `also` share the round. Their log densities are returned beside the stage.
     """
     size = max(1, min(size, target.density.remaining - len(also)))
     shifts = 1 if size <= _ONE_LATTICE else GROUPS
@@ -63,10 +63,10 @@ def drawn(
     group = (rng.permutation(len(u)) if shifts == 1 else np.arange(len(u))) % GROUPS
     size, group, u = len(u), group[landed(u)], u[landed(u)]
     first, inside = len(target.own), target.space.holds(u)
-    height, values = target.evaluate(np.vstack([u, also]), scattered=True)
+    log_p, values = target.evaluate(np.vstack([u, also]), scattered=True)
     values = values.take(slice(int(inside.sum()))) if values and inside.any() else None
     seen = np.where(inside, first + inside.cumsum() - 1, -1)
-    return Stage(proposal, size, u, height[: len(u)], group, seen, values), height[len(u) :]
+    return Stage(proposal, size, u, log_p[: len(u)], group, seen, values), log_p[len(u) :]
 
 
 @dataclass(frozen=True)
@@ -91,13 +91,13 @@ class Sample:
         return Sample((*older, new), self.total + len(new.u), self.rounds + 1)
 
     def rescored(self, rows: Indices, target: Target) -> "Sample":
-        """With the heights and outputs that the target now has. `rows` are the new numbers of its
+        """With the values and outputs that the target now has. `rows` are the new numbers of its
         former own rows, or -1 for one that it lacks."""
-        heights, stages = np.r_[target.seen()[1][len(target.earlier) :], -np.inf], []
+        log_ps, stages = np.r_[target.seen()[1][len(target.earlier) :], -np.inf], []
         for stage in self.stages:
             seen = np.where(stage.seen >= 0, rows[stage.seen], -1)
             values = target.own.outputs(seen[seen >= 0]) if (seen >= 0).any() else None
-            stages.append(replace(stage, height=heights[seen], seen=seen, values=values))
+            stages.append(replace(stage, log_p=log_ps[seen], seen=seen, values=values))
         return replace(self, stages=tuple(stages))
 
     @cached_property
@@ -105,8 +105,8 @@ class Sample:
         return np.concatenate([stage.u for stage in self.stages])
 
     @cached_property
-    def height(self) -> Array:
-        return np.concatenate([stage.height for stage in self.stages])
+    def log_p(self) -> Array:
+        return np.concatenate([stage.log_p for stage in self.stages])
 
     @cached_property
     def group(self) -> Indices:
@@ -131,7 +131,7 @@ class Sample:
 
     @property
     def log_weight(self) -> Array:
-        return self.height + self.log_volume
+        return self.log_p + self.log_volume
 
     @cached_property
     def log_evidence(self) -> float:

@@ -28,7 +28,7 @@ class Basin:
             precision = np.eye(len(root)) + root[angles].T @ root[angles] * (3 / np.pi**2)
             root = root @ np.linalg.inv(np.linalg.cholesky(precision)).T
         log_volume = float(np.linalg.slogdet(root)[1]) + len(root) * LOG_ROOT_2PI
-        return cls(Mixture.normal(mode.location, root, angles), mode.height + log_volume)
+        return cls(Mixture.normal(mode.location, root, angles), mode.log_p + log_volume)
 
     def distance(self, u: Array) -> Array:
         """Of (n, d) points from the nearest component, in standard deviations."""
@@ -37,13 +37,13 @@ class Basin:
     def is_near(self, u: Array) -> Mask:
         return np.asarray(self.distance(u) < np.sqrt(self.shape.dimension) + tuning.BASIN_MARGIN)
 
-    def holds(self, u: Array, height: Array) -> Mask:
+    def holds(self, u: Array, log_p: Array) -> Mask:
         """Near, and about as high as expected: a point in a valley may yet lead elsewhere."""
         expected = self.log_mass + self.shape.log_density(u)
-        return np.asarray(self.is_near(u) & (height > expected - tuning.SOFT_DEPTH))
+        return np.asarray(self.is_near(u) & (log_p > expected - tuning.SOFT_DEPTH))
 
 
-def basin_of(u: Array, height: Array, basins: Sequence[Basin]) -> Indices:
+def basin_of(u: Array, log_p: Array, basins: Sequence[Basin]) -> Indices:
     """For each of the (n, d) points, the first basin that holds it, or -1."""
-    held = np.array([basin.holds(u, height) for basin in basins] + [np.zeros(len(u), bool)])
+    held = np.array([basin.holds(u, log_p) for basin in basins] + [np.zeros(len(u), bool)])
     return np.asarray(np.where(held.any(axis=0), held.argmax(axis=0), -1))

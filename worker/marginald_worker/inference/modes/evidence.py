@@ -29,8 +29,8 @@ def climbs_wanted(visits: Sequence[Visit], basins: Sequence[Basin], lesser: Sequ
     reached again and again, or else none may have turned up for long.
     """
     optima = [*basins, *lesser]
-    u, height = stacked([visit.place for visit in visits])
-    reached = basin_of(u, height, optima) == np.arange(len(optima))[:, None]
+    u, log_p = stacked([visit.place for visit in visits])
+    reached = basin_of(u, log_p, optima) == np.arange(len(optima))[:, None]
     wanted = [
         np.count_nonzero(reached.sum(axis=1) == 1) / tuning.MOST_SEEN_ONCE,
         # The more optima there are, the more are unseen (Boender and Rinnooy Kan 1987).

@@ -29,27 +29,27 @@ def first_starts(
     has_a_lead = one_mode or bool(len(target) or known)
     others: tuple[Start, ...] = ()
     if known:
-        u = stacked(sorted(known, key=lambda mode: -mode.height)[: tuning.NARROWEST_WAVE])[0]
+        u = stacked(sorted(known, key=lambda mode: -mode.log_p)[: tuning.NARROWEST_WAVE])[0]
         others = starts_at(*starts.best_starts(u, target(u), target))
     if not others:
         # A climb on gradients costs too little for a better start to be worth many points.
         count = 8 + 2 * (min(k, tuning.FEW_PARAMETERS) if target.has_gradient else k)
-        starts.scout(target, 4 if has_a_lead else count, rng)
-    u, height = starts.best_starts(*target.seen(), target)
+        starts.first_points(target, 4 if has_a_lead else count, rng)
+    u, log_p = starts.best_starts(*target.seen(), target)
     guess = starts.first_guess(target)[None]
     is_vouched = one_mode and target.space.guessed.any() and problem.observations is not None
     if is_vouched and not others and (u[0] != guess[0])[problem.inputs].any():
         others = starts_at(*starts.best_starts(guess, target(guess), target))
     # Workers that one climb would leave idle take the next best starts.
     count = 1 if has_a_lead else int(np.clip(problem.workers // (k + 1), 1, tuning.FIRST_CLIMBS))
-    return starts_at(u[:count], height[:count], fair=True), others
+    return starts_at(u[:count], log_p[:count], fair=True), others
 
 
 def plain_top(start: Mode, target: Target, rule: StepRule, note: Callable[[Mode], None]) -> Mode:
     """By a quadratic through earlier runs if there are enough, or else by Newton's method."""
     if len(target.earlier) + target.unpaid:
-        u, height = starts.highest(*target.seen())
-        if fitted := mode_from(u, height, target.space.angles):
+        u, log_p = starts.highest(*target.seen())
+        if fitted := mode_from(u, log_p, target.space.angles):
             return fitted
     return run(_newton_climb(start, target, rule, note), target)
 

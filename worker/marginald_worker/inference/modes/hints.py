@@ -15,7 +15,7 @@ from marginald_worker.inference.posterior.target import Target
 from marginald_worker.inference.problem import Array
 
 Points = tuple[Array, Array]
-"""Points, (n, d), and their heights."""
+"""Points, (n, d), and their log densities."""
 
 
 def behind_valleys(
@@ -35,19 +35,19 @@ def behind_valleys(
     images = _outside(images, np.zeros(len(images)), basins)[0]
     shell = probes.shell_around(best, rule.longest, len(target.problem.inputs), rng)
     is_new = nearby and not target.problem.searched_before
-    heights = target(np.vstack([images, shell]) if is_new else images)
-    heights = heights[: len(images)]
+    log_ps = target(np.vstack([images, shell]) if is_new else images)
+    log_ps = log_ps[: len(images)]
     if not nearby:
-        heights[heights < best.height - tuning.LOWEST_RIVAL] = -np.inf
-    groups = [(images, heights), *[target.seen()] * nearby]
-    points, heights = distinct([_surprising(*each, best, basins) for each in groups])
-    drop = rule.drop_at(best.height)
+        log_ps[log_ps < best.log_p - tuning.LOWEST_RIVAL] = -np.inf
+    groups = [(images, log_ps), *[target.seen()] * nearby]
+    points, log_ps = distinct([_surprising(*each, best, basins) for each in groups])
+    drop = rule.drop_at(best.log_p)
     lines: list[Task[Any]] = [
         probes.is_behind_valley(*each, best, target.space, drop)
-        for each in zip(points, heights, strict=True)
+        for each in zip(points, log_ps, strict=True)
     ]
     apart = np.array(run_together(lines, target), dtype=bool)
-    return points[apart], heights[apart]
+    return points[apart], log_ps[apart]
 
 
 def along_axes(
@@ -61,29 +61,29 @@ def along_axes(
     """The other peaks of a scan along each bounded axis, highest first."""
     axes = target.problem.inputs
     scan = probes.peaks_along_axes(
-        best, target.space, axes, n_points, rule.drop_at(best.height), rng
+        best, target.space, axes, n_points, rule.drop_at(best.log_p), rng
     )
-    return _outside(*run(scan, target), basins, best.height)
+    return _outside(*run(scan, target), basins, best.log_p)
 
 
 def distinct(parts: Sequence[Points]) -> Points:
     """The points of all the parts, each once, highest first."""
-    points, heights = map(np.concatenate, zip(*parts, strict=True))
+    points, log_ps = map(np.concatenate, zip(*parts, strict=True))
     points, rows = np.unique(points, axis=0, return_index=True)
-    return highest(points, heights[rows])
+    return highest(points, log_ps[rows])
 
 
-def _outside(points: Array, heights: Array, basins: Sequence[Basin], top: float = np.inf) -> Points:
+def _outside(points: Array, log_ps: Array, basins: Sequence[Basin], top: float = np.inf) -> Points:
     """Those that lie in no basin or above `top`, highest first."""
-    points, heights = highest(points, heights)
-    rows = (basin_of(points, np.full(len(points), np.inf), basins) < 0) | (heights > top)
-    return points[rows], heights[rows]
+    points, log_ps = highest(points, log_ps)
+    rows = (basin_of(points, np.full(len(points), np.inf), basins) < 0) | (log_ps > top)
+    return points[rows], log_ps[rows]
 
 
-def _surprising(points: Array, heights: Array, best: Mode, basins: Sequence[Basin]) -> Points:
+def _surprising(points: Array, log_ps: Array, best: Mode, basins: Sequence[Basin]) -> Points:
     """The few points that lie least far down, for their distance from every basin."""
-    points, heights = _outside(points, heights, basins)
+    points, log_ps = _outside(points, log_ps, basins)
     distance = np.min([basin.distance(points) for basin in basins], axis=0)
-    fall = (best.height - heights) / (distance**2 / 2)
+    fall = (best.log_p - log_ps) / (distance**2 / 2)
     rows = np.argsort(fall)[: min(tuning.HINTS_FOLLOWED, np.count_nonzero(fall < tuning.HINT_FALL))]
-    return points[rows], heights[rows]
+    return points[rows], log_ps[rows]

@@ -13,7 +13,7 @@ from marginald_worker.inference.estimate import Notice
 from marginald_worker.inference.modes import first_mode, hints, starts
 from marginald_worker.inference.modes.basins import Basin, basin_of
 from marginald_worker.inference.modes.evidence import Visit, climbs_wanted, that_matter
-from marginald_worker.inference.modes.known_ground import Heights
+from marginald_worker.inference.modes.known_ground import LogDensities
 from marginald_worker.inference.modes.straight_path import on_its_normal
 from marginald_worker.inference.modes.wave import Start, Wave, starts_at, usual_cost
 from marginald_worker.inference.optimise.climb import Mode, StepRule, stacked
@@ -32,8 +32,8 @@ class ModeSearch:
     """Whether the user vouches for one mode, so that only the first climb is made."""
     is_closed: bool = False
     """Whether a former job's search holds for this one as it is."""
-    is_rugged: bool = False
-    """Whether the height is known not to be concave."""
+    is_nonconcave: bool = False
+    """Whether the log density is known not to be concave."""
     drawn: int = 0
     """How many random starts were drawn, with every one that had any density followed up."""
     optima: tuple[Mode, ...] = ()
@@ -78,7 +78,7 @@ class ModeSearch:
         """
         target, problem = self.target, self.target.problem
         best, others = first_mode.first_starts(target, known, self.one_mode, rng)
-        first = Mode(best[0].location, best[0].height, np.diag(starts.first_scales(target)))
+        first = Mode(best[0].location, best[0].log_p, np.diag(starts.first_scales(target)))
         self.optima = (first,)
         self.rule = starts.with_noise_measured(self.rule, first, target)
         self.rule = replace(self.rule, precision=starts.relative_precision(target))
@@ -107,7 +107,7 @@ class ModeSearch:
         self,
         known: Sequence[Basin],
         rng: np.random.Generator,
-        surrogate: Heights | None = None,
+        surrogate: LogDensities | None = None,
         foretell: Callable[[int], None] = lambda evaluations: None,
     ) -> None:
         """Climb one wave: from hints around a new best mode, and from random starts if need be.
@@ -118,7 +118,7 @@ class ModeSearch:
         target, best, basins = self.target, self.modes[0], [*known, *self._lesser(known)]
         if self._is_unprobed():
             # An emulator of predictions sees a mode's surroundings for free.
-            nearby = self.is_rugged or target.problem.observations is None
+            nearby = self.is_nonconcave or target.problem.observations is None
             found = hints.behind_valleys(best, basins, nearby, target, self.rule, rng)
             self.unfinished = (*starts_at(*found), *self.unfinished)
             self.probed += (best,)
@@ -153,11 +153,11 @@ class ModeSearch:
         return not (self.drawn or self.target.problem.searched_before)
 
     def _is_unscanned(self) -> bool:
-        return self.is_rugged and not (self.scanned or self.target.problem.searched_before)
+        return self.is_nonconcave and not (self.scanned or self.target.problem.searched_before)
 
     def _climbs_lacking(self, basins: Sequence[Basin]) -> int:
         wanted = self.least_climbs
-        if self.is_rugged and not self.target.problem.searched_before:
+        if self.is_nonconcave and not self.target.problem.searched_before:
             wanted = max(wanted, climbs_wanted(self.visits, basins, self._lesser(basins)))
         return max(0, wanted - self.climbs)
 
@@ -171,7 +171,7 @@ class ModeSearch:
     @property
     def _looks(self) -> int:
         """How many single points are worth trying for each climb, given what a climb costs."""
-        return int(np.clip(usual_cost(self.target) // 10, 2, tuning.SCOUTS_FOR_A_CLIMB))
+        return int(np.clip(usual_cost(self.target) // 10, 2, tuning.DRAWS_FOR_A_CLIMB))
 
     def _note(self, place: Mode) -> None:
         self.optima = (place,)
@@ -182,15 +182,15 @@ class ModeSearch:
 
     def _draw_fair_starts(self, best: Mode, rng: np.random.Generator) -> None:
         """Those that lie on the best mode's own normal have arrived, and the rest must climb."""
-        target, drop = self.target, self.rule.drop_at(best.height)
-        u, height, drawn = starts.fair_starts(target, tuning.FAIR_CLIMBS, rng)
-        u, height = starts.best_starts(u, height, target)
+        target, drop = self.target, self.rule.drop_at(best.log_p)
+        u, log_p, drawn = starts.fair_starts(target, tuning.FAIR_CLIMBS, rng)
+        u, log_p = starts.best_starts(u, log_p, target)
         arrived = np.zeros(len(u), dtype=bool)
         if target.problem.observations is None and len(u):
-            arrived, is_concave = on_its_normal(best, u, height, target, drop)
-            self.is_rugged |= not is_concave
+            arrived, is_concave = on_its_normal(best, u, log_p, target, drop)
+            self.is_nonconcave |= not is_concave
         self.visits += (Visit(best, self.climbs + int(arrived.sum()), True),) * int(arrived.sum())
-        self.unfinished += starts_at(u[~arrived], height[~arrived], fair=True)
+        self.unfinished += starts_at(u[~arrived], log_p[~arrived], fair=True)
         self.drawn = drawn
 
     def _draw_high_starts(self, lacking: int, rng: np.random.Generator) -> None:
@@ -201,20 +201,20 @@ class ModeSearch:
         )
         size = min(size, tuning.WIDEST_WAVE)
         points = starts.scatter(target, self._looks * size, rng)
-        u, height = starts.best_starts(points, target.evaluate(points, scattered=True)[0], target)
-        self.unfinished += starts_at(u[:size], height[:size], fair=True)
+        u, log_p = starts.best_starts(points, target.evaluate(points, scattered=True)[0], target)
+        self.unfinished += starts_at(u[:size], log_p[:size], fair=True)
         self.scanned = False
         if not len(u):
-            self.least_climbs, self.is_rugged = 0, False  # there is no other ground to stand on
+            self.least_climbs, self.is_nonconcave = 0, False  # there is no other ground to stand on
 
     def _scan(self, best: Mode, basins: Sequence[Basin], rng: np.random.Generator) -> None:
         n_points = self._looks * max(tuning.NARROWEST_WAVE, self.climbs)
-        u, height = hints.along_axes(best, basins, n_points, self.target, self.rule, rng)
+        u, log_p = hints.along_axes(best, basins, n_points, self.target, self.rule, rng)
         count = max(tuning.HINTS_FOLLOWED, self.climbs // 4)
-        self.unfinished = (*starts_at(u[:count], height[:count]), *self.unfinished)
-        u, height = starts.highest(*self.target.seen())
-        if height[0] > max(mode.height for mode in self.optima) + tuning.SOFT_DEPTH:
-            self.unfinished = (*starts_at(u[:1], height[:1]), *self.unfinished)
+        self.unfinished = (*starts_at(u[:count], log_p[:count]), *self.unfinished)
+        u, log_p = starts.highest(*self.target.seen())
+        if log_p[0] > max(mode.log_p for mode in self.optima) + tuning.SOFT_DEPTH:
+            self.unfinished = (*starts_at(u[:1], log_p[:1]), *self.unfinished)
         self.scanned = True
 
     def _climb(
@@ -222,7 +222,7 @@ class ModeSearch:
         begun: Sequence[Start],
         basins: Sequence[Basin],
         modes: Sequence[Mode],
-        surrogate: Heights | None = None,
+        surrogate: LogDensities | None = None,
     ) -> None:
         wave = Wave(self.target, self.rule, basins, modes, surrogate, self.scales)
         try:
@@ -237,9 +237,11 @@ class ModeSearch:
                     *(e.place for e in wave.endings),
                     *wave.unfinished.values(),
                 ]
-                top = max(places, key=lambda place: place.height)
-                new = (Mode(top.location, top.height, self.optima[0].root),)
+                top = max(places, key=lambda place: place.log_p)
+                new = (Mode(top.location, top.log_p, self.optima[0].root),)
             self.optima = (*modes, *new)
             self.scales = tuple(wave.scales.held)
             self._distrust(wave.wrong_gradients)
-            self.is_rugged |= len(self.optima) > 1 or any(each.is_stray for each in wave.endings)
+            self.is_nonconcave |= len(self.optima) > 1 or any(
+                each.is_stray for each in wave.endings
+            )

@@ -50,7 +50,7 @@ def peaks_along_axes(
 ) -> Task[tuple[Array, Array]]:
     """Scan each parameter `among` these that has a finite range, with the rest held at the mode.
 
-    Returns the other local maxima, (n, d), and their heights. A period's aliases show so.
+    Returns the other local maxima, (n, d), and their log densities. A period's aliases show so.
     """
     axes = among[((space.bounds == 2) | space.angles)[among]].tolist()
     count = max(4, n_points // max(1, len(axes)))
@@ -58,8 +58,8 @@ def peaks_along_axes(
         _scan(mode, space, axis, (np.arange(count) + rng.random()) / count, drop) for axis in axes
     ]
     found = [(np.empty((0, len(mode.location))), np.empty(0)), *(yield from together(scans))]
-    points, heights = zip(*found, strict=True)
-    return np.concatenate(points), np.concatenate(heights)
+    points, log_ps = zip(*found, strict=True)
+    return np.concatenate(points), np.concatenate(log_ps)
 
 
 def _scan(
@@ -69,14 +69,14 @@ def _scan(
 
     A coarser one could step over another mode of the same width.
     """
-    points, heights = space.wrapped(mode.location)[None], np.array([mode.height])
+    points, log_ps = space.wrapped(mode.location)[None], np.array([mode.log_p])
     own, every = points[0, axis], levels
     while True:
         new = np.tile(mode.location, (len(levels), 1))
         new[:, axis] = TURN * levels if space.angles[axis] else ndtri(levels)
-        points, heights = np.vstack([points, new]), np.r_[heights, (yield new)]
+        points, log_ps = np.vstack([points, new]), np.r_[log_ps, (yield new)]
         order = np.argsort(points[:, axis])
-        place, line = int(points[order, axis].searchsorted(own)), heights[order]
+        place, line = int(points[order, axis].searchsorted(own)), log_ps[order]
         if 3 * len(every) > tuning.FINEST_SCAN or _is_resolved(line, place, drop):
             break
         levels = np.add.outer(every, np.array([1, 2]) / (3 * len(every))).ravel() % 1
@@ -86,11 +86,11 @@ def _scan(
     beside = np.array([line[:-2], line[2:]])
     is_peak = (line[1:-1] > beside.max(axis=0)) & (line[1:-1] > beside.min(axis=0) + drop)
     rows = order[is_peak & (order > 0)]
-    return points[rows], heights[rows]
+    return points[rows], log_ps[rows]
 
 
 def _is_resolved(line: Array, place: int, drop: float) -> bool:
-    """Whether several heights lie on the slopes of the peak at `place`, or it has no deep foot."""
+    """Whether several points lie on the slopes of the peak at `place`, or it has no deep foot."""
     on_slopes = 0
     for side in (line[place:], line[place::-1]):
         is_foot = (side[1:] >= side[:-1] - drop) & (side[:-1] < side[0] - tuning.NEGLIGIBLE)
@@ -101,9 +101,9 @@ def _is_resolved(line: Array, place: int, drop: float) -> bool:
 
 
 def is_behind_valley(
-    point: Array, height: float, mode: Mode, space: Space, drop: float
+    point: Array, log_p: float, mode: Mode, space: Space, drop: float
 ) -> Task[bool]:
-    """Whether the height dips on the way from a point to a mode.
+    """Whether the log density dips on the way from a point to a mode.
 
     Positive parameters move last. A straight line would narrow a noise scale while the fit is
     still poor, and so dip even in a linear regression.
@@ -112,6 +112,6 @@ def is_behind_valley(
     corner = np.where(space.bounds == 1, point, end)
     legs = [(a, b) for a, b in ((point, corner), (corner, end)) if (a != b).any()]
     way = [a + np.outer(_ALONG_LEG, b - a) for a, b in legs]
-    line = np.r_[height, (yield np.vstack([np.empty((0, len(point))), *way])[:-1])]
-    dipped: Mask = line < np.minimum(np.maximum.accumulate(line), mode.height) - drop
+    line = np.r_[log_p, (yield np.vstack([np.empty((0, len(point))), *way])[:-1])]
+    dipped: Mask = line < np.minimum(np.maximum.accumulate(line), mode.log_p) - drop
     return bool(dipped.any())

@@ -49,14 +49,14 @@ def profiles_of(
     tails: Sequence[Tail],
     core: Mixture,
     log_mass: float,
-    height_of: Callable[[Array], Array],
+    log_p_of: Callable[[Array], Array],
     rule: StepRule,
     workers: int = 1,
 ) -> list[Profile]:
     """`core` and `log_mass` are the shape and mass of the tails' region."""
     with np.errstate(all="ignore"):
         return run_together(
-            [_walk(tail, core, log_mass, rule) for tail in tails], height_of, workers
+            [_walk(tail, core, log_mass, rule) for tail in tails], log_p_of, workers
         )
 
 
@@ -69,7 +69,7 @@ def shares_of(slices: Sequence[Mode], log_mass: float) -> Array:
 def thinly_covered(slices: Sequence[Mode], core: Mixture, log_mass: float) -> list[Mode]:
     """A mixture is wider than its target, and so lower at any crest, by more the larger d is."""
     allowed = log_mass + tuning.THIN_COVER + core.dimension**0.5 / 2
-    return [s for s in slices if s.height > allowed + core.log_density(s.location[None])[0]]
+    return [s for s in slices if s.log_p > allowed + core.log_density(s.location[None])[0]]
 
 
 def mixture_of(slices: Sequence[Mode], weights: Array, core: Mixture) -> Mixture:
@@ -90,19 +90,19 @@ def _walk(tail: Tail, core: Mixture, log_mass: float, rule: StepRule) -> Task[Pr
     move *= min(1.0, np.linalg.norm(core.overall.roots[0][tail.axis]) / np.linalg.norm(along) / 3)
     slices: list[Mode] = []
     last, _ = yield from _top_of_slice(tail.start, free, root, rule)
-    for _ in range(_MOST_SLICES if np.isfinite(last.height) else 0):
+    for _ in range(_MOST_SLICES if np.isfinite(last.log_p) else 0):
         top, gain = yield from _top_of_slice(last.location + move, free, last.root, rule)
         if gain > _OFF_THE_RIDGE and not top.log_mass > last.log_mass - _SUDDEN_FALL:
             move = move / 3
             continue
         move, whole = top.location - last.location, np.zeros((len(free), len(free)))
         whole[np.ix_(free, free)], whole[:, tail.axis] = top.root, move / np.sqrt(2 * np.pi)
-        piece = Mode(top.location, top.height, whole)
+        piece = Mode(top.location, top.log_p, whole)
         if not shares_of([piece], log_mass)[0] > tuning.FAINTEST_TAIL / 10:
             break
         slices.append(piece)
         # The next slice should overlap this one: about as wide, and near the predicted place.
-        change = abs(top.log_mass - top.height - last.log_mass + last.height) / len(free) ** 0.5
+        change = abs(top.log_mass - top.log_p - last.log_mass + last.log_p) / len(free) ** 0.5
         last, move = top, move / np.clip(max(2 * change, gain / 4) ** 0.5, 0.7, 2)
     return Profile(tail, slices, float((last.location + move)[tail.axis]))
 
@@ -112,15 +112,15 @@ def _top_of_slice(
 ) -> Task[tuple[Mode, float]]:
     """Its root has only the `free` parameters. Also gives the nats that were climbed."""
 
-    def climb_from(height: float) -> Task[Mode]:
-        start = Mode(point, height, root)
+    def climb_from(log_p: float) -> Task[Mode]:
+        start = Mode(point, log_p, root)
         return climb_within(free, start, replace(rule, precision=0.0), True, _MOST_STEPS)
 
-    # The first stencil is the same at any height, so it shares a round with its centre.
-    heights = yield np.vstack([point, next(climb_from(0.0))])
-    if not np.isfinite(height := float(heights[0])):
-        return Mode(point, height, root), 0.0
-    top = yield from resumed(climb_from(height), heights[1:])
+    # The first stencil is the same at any log density, so it shares a round with its centre.
+    log_ps = yield np.vstack([point, next(climb_from(0.0))])
+    if not np.isfinite(log_p := float(log_ps[0])):
+        return Mode(point, log_p, root), 0.0
+    top = yield from resumed(climb_from(log_p), log_ps[1:])
     location = point.copy()
     location[free] = top.location
-    return Mode(location, top.height, top.root), top.height - height
+    return Mode(location, top.log_p, top.root), top.log_p - log_p

@@ -64,14 +64,14 @@ def scatter(
 
 
 def fair_starts(target: Target, count: int, rng: np.random.Generator) -> tuple[Array, Array, int]:
-    """The first `count` random points that have any density, their heights, and how many it took.
+    """The first `count` random points that have any density, their `log_p`, and how many it took.
 
-    They are not chosen by height, which would favour some modes over others. Where most
+    They are not chosen by log density, which would favour some modes over others. Where most
     points have no density there are fewer, since those points too show where no mode is.
     """
-    points, heights = np.empty((0, target.dimension)), np.empty(0)
+    points, log_ps = np.empty((0, target.dimension)), np.empty(0)
     while len(points) < tuning.MOST_DRAWN:
-        found = int(np.isfinite(heights).sum())
+        found = int(np.isfinite(log_ps).sum())
         if found >= count or (found >= tuning.FEWEST_FAIR and len(points) >= 3 * count):
             break
         wanted = (count - found) * (len(points) + 1) / (found + 1)
@@ -80,32 +80,32 @@ def fair_starts(target: Target, count: int, rng: np.random.Generator) -> tuple[A
         )
         new = scatter(target, size, rng, fair=True)
         points = np.vstack([points, new])
-        heights = np.r_[heights, target.evaluate(new, scattered=True)[0]]
-    rows = np.flatnonzero(np.isfinite(heights))[:count]
-    return points[rows], heights[rows], int(rows[-1]) + 1 if len(rows) == count else len(points)
+        log_ps = np.r_[log_ps, target.evaluate(new, scattered=True)[0]]
+    rows = np.flatnonzero(np.isfinite(log_ps))[:count]
+    return points[rows], log_ps[rows], int(rows[-1]) + 1 if len(rows) == count else len(points)
 
 
-def best_starts(points: Array, heights: Array, target: Target) -> tuple[Array, Array]:
+def best_starts(points: Array, log_ps: Array, target: Target) -> tuple[Array, Array]:
     """Points that have been run, best first, each with the parameters of its noise fitted."""
-    points, heights = highest(points, heights)
+    points, log_ps = highest(points, log_ps)
     if not (target.problem.unsent and len(points)):
-        return points, heights
+        return points, log_ps
     units = first_scales(target)
     fitted = [with_noise_fitted(point, units, target) for point in points[:_MOST_FITTED]]
     return highest(*map(np.array, zip(*fitted, strict=True)))
 
 
-def scout(target: Target, n_points: int, rng: np.random.Generator) -> tuple[Array, Array]:
-    """The guess and scattered points that have any density, best first, and their heights."""
+def first_points(target: Target, n_points: int, rng: np.random.Generator) -> tuple[Array, Array]:
+    """The guess and scattered points that have any density, best first, and their log densities."""
     points, decades = np.vstack([first_guess(target), scatter(target, n_points, rng)[1:]]), 0.3
     while True:
         points = points[: max(1, target.density.remaining)]
-        heights = target.evaluate(points, scattered=True)[0]
+        log_ps = target.evaluate(points, scattered=True)[0]
         values = target.log_densities()
         levels = np.unique(values[np.isfinite(values)])
         suspect = len(levels) == 1 and levels[0] < _SUSPECT_LEVEL
         if len(levels) and (not suspect or n_points >= _LARGEST_ROUND):
-            return best_starts(points, heights, target)
+            return best_starts(points, log_ps, target)
         if n_points >= _LARGEST_ROUND or not target.density.remaining:
             guess = target.density.describe(target.space.natural(first_guess(target)))
             raise JobError(
@@ -118,10 +118,10 @@ def scout(target: Target, n_points: int, rng: np.random.Generator) -> tuple[Arra
         points = scatter(target, n_points, rng, decades)
 
 
-def highest(points: Array, heights: Array) -> tuple[Array, Array]:
-    """Those of finite height, best first."""
-    order = np.argsort(-heights, kind="stable")[: np.isfinite(heights).sum()]
-    return points[order], heights[order]
+def highest(points: Array, log_ps: Array) -> tuple[Array, Array]:
+    """Those of finite log density, best first."""
+    order = np.argsort(-log_ps, kind="stable")[: np.isfinite(log_ps).sum()]
+    return points[order], log_ps[order]
 
 
 def exact_steps(target: Target) -> StepRule:
@@ -135,12 +135,12 @@ def exact_steps(target: Target) -> StepRule:
 def with_noise_measured(rule: StepRule, place: Mode, target: Target) -> StepRule:
     """With the spread between runs at one place. That takes one run if there is none."""
     points = np.tile(place.location, (_NOISE_REPEATS, 1))
-    if abs(target.evaluate(points[:1])[0][0] - place.height) <= _ROUNDING * (1 + abs(place.height)):
+    if abs(target.evaluate(points[:1])[0][0] - place.log_p) <= _ROUNDING * (1 + abs(place.log_p)):
         return rule
-    heights, outputs = target.evaluate(points)
-    if outputs is None or not (is_finite := np.isfinite(heights)).any():
+    log_ps, outputs = target.evaluate(points)
+    if outputs is None or not (is_finite := np.isfinite(log_ps)).any():
         return rule
-    rule = replace(rule, noise=float(np.std(heights[is_finite] - place.height)))
+    rule = replace(rule, noise=float(np.std(log_ps[is_finite] - place.log_p)))
     if target.problem.observations is None:
         return rule
     rows = Link.of(target.problem.observations).rows(outputs)[is_finite]

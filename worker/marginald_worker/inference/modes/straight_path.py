@@ -30,12 +30,12 @@ class Path:
 
 
 def on_its_normal(
-    mode: Mode, u: Array, height: Array, target: Target, drop: float
+    mode: Mode, u: Array, log_p: Array, target: Target, drop: float
 ) -> tuple[Mask, bool]:
     """Which of the (n, d) starts lie on the mode's normal, and whether every path is concave."""
     space = target.space
     paths = run_together(
-        [_path_to(mode, *each, space, drop) for each in zip(u, height, strict=True)], target
+        [_path_to(mode, *each, space, drop) for each in zip(u, log_p, strict=True)], target
     )
     is_normal = np.array([path.is_normal for path in paths])
     if is_normal.any():
@@ -50,19 +50,19 @@ def _noise_scale(space: Space) -> int | None:
 
 
 def _has_one_peak_in_scale(mode: Mode, starts: Array, space: Space, drop: float) -> Task[bool]:
-    """Whether the height only falls along the noise scale, out to the furthest of the starts."""
+    """Whether the log density only falls along the noise scale, out to the furthest start."""
     if (axis := _noise_scale(space)) is None:
         return True
     sd, gaps = np.linalg.norm(mode.root[axis]), starts[:, axis] - mode.location[axis]
     sides = [sign * _ALONG_SCALE[_ALONG_SCALE * sd < (sign * gaps).max()] for sign in (-1, 1)]
-    heights = yield mode.location + np.outer(
+    log_ps = yield mode.location + np.outer(
         np.concatenate(sides), sd * np.eye(len(mode.root))[axis]
     )
-    lines = [np.r_[mode.height, each] for each in np.split(heights, [len(sides[0])])]
+    lines = [np.r_[mode.log_p, each] for each in np.split(log_ps, [len(sides[0])])]
     return all((line[1:] < line[:-1] + drop).all() for line in lines)
 
 
-def _path_to(mode: Mode, start: Array, height: float, space: Space, drop: float) -> Task[Path]:
+def _path_to(mode: Mode, start: Array, log_p: float, space: Space, drop: float) -> Task[Path]:
     """Along a line that is straight on the parameters' own scale, with the noise scale held."""
     if space.angles.any():
         return Path(is_normal=False, is_concave=False)
@@ -73,14 +73,14 @@ def _path_to(mode: Mode, start: Array, height: float, space: Space, drop: float)
     with np.errstate(all="ignore"):
         inner = space.mapped(ends[0] + np.outer([1 / 3, 2 / 3], ends[1] - ends[0]))
     asked = yield (inner if axis is None else np.vstack([inner, end]))
-    if not np.isfinite(line := np.r_[height, asked, mode.height][:4]).all():
+    if not np.isfinite(line := np.r_[log_p, asked, mode.log_p][:4]).all():
         return Path(is_normal=False, is_concave=False)
     line -= space.log_jacobian(np.vstack([start, inner, end]))
-    rises, bends = np.diff(line), -np.diff(line, 2)
-    is_concave = bool((bends > -2 * drop - _CONCAVE_SLACK * np.abs(rises[1:])).all())
-    if not (bends.min() > 0 and np.ptp(bends) < _MISFIT * np.ptp(line)):
+    rises, axis_curvatures = np.diff(line), -np.diff(line, 2)
+    is_concave = bool((axis_curvatures > -2 * drop - _CONCAVE_SLACK * np.abs(rises[1:])).all())
+    if not (axis_curvatures.min() > 0 and np.ptp(axis_curvatures) < _MISFIT * np.ptp(line)):
         return Path(False, is_concave)
     # In thirds of the line, and then in the mode's sds.
-    overshoot = rises[-1] / bends[-1] - 0.5
+    overshoot = rises[-1] / axis_curvatures[-1] - 0.5
     third = mode.distance(mode.location + inner[1] - end)
     return Path(bool(abs(overshoot) * third < _TOP_WITHIN), is_concave)

@@ -8,7 +8,7 @@ import numpy as np
 
 from marginald_worker.inference import tuning
 from marginald_worker.inference.modes.basins import Basin
-from marginald_worker.inference.modes.known_ground import Heights, KnownGround
+from marginald_worker.inference.modes.known_ground import KnownGround, LogDensities
 from marginald_worker.inference.modes.starts import first_scales
 from marginald_worker.inference.optimise.climb import Mode, StepRule, climb
 from marginald_worker.inference.optimise.gauss_newton import GaussNewton, linear_slopes
@@ -33,12 +33,12 @@ class Start:
     """A point that has been run. A `fair` one was drawn at random, and is no hint of some mode."""
 
     location: Array
-    height: float
+    log_p: float
     fair: bool = False
 
 
-def starts_at(u: Array, height: Array, fair: bool = False) -> tuple[Start, ...]:
-    return tuple(Start(point, float(each), fair) for point, each in zip(u, height, strict=True))
+def starts_at(u: Array, log_p: Array, fair: bool = False) -> tuple[Start, ...]:
+    return tuple(Start(point, float(each), fair) for point, each in zip(u, log_p, strict=True))
 
 
 @dataclass(frozen=True)
@@ -63,13 +63,13 @@ def usual_cost(target: Target) -> int:
     return _STEPS_FOR_A_PARAMETER * k * (k + 1)
 
 
-def is_hopeless(highest: float, height: float, pace: float) -> bool:
+def is_hopeless(highest: float, log_p: float, pace: float) -> bool:
     """Whether a climb that gains so much a step is too slow to come near the highest point."""
-    return tuning.PATIENCE * pace < highest - tuning.LOWEST_RIVAL - height
+    return tuning.PATIENCE * pace < highest - tuning.LOWEST_RIVAL - log_p
 
 
 class Wave:
-    """`modes` are all that have been found, heaviest first. `surrogate` gives heights for free.
+    """`modes` are all that have been found, heaviest first. The `surrogate` is free.
     `scales` are the parameters that earlier climbs had to hold, to keep out of a funnel's neck.
 
     If a budget stops it, `endings` holds the climbs that ended, and `unfinished` the others.
@@ -81,14 +81,14 @@ class Wave:
         rule: StepRule,
         basins: Sequence[Basin],
         modes: Sequence[Mode],
-        surrogate: Heights | None = None,
+        surrogate: LogDensities | None = None,
         scales: Sequence[int] = (),
     ) -> None:
         # A climb on gradients costs little, and their emulator is too smooth to show a second peak.
         self._surrogate = None if target.has_gradient else surrogate
         self._target, self._rule, self._modes = target, rule, modes
         self._known = KnownGround(basins, modes, rule)
-        self._highest = self._known.best_height
+        self._highest = self._known.best_log_p
         self._units = first_scales(target)
         self._polishing: list[Mode] = []
         self._under_way = 0
@@ -112,18 +112,18 @@ class Wave:
     def _followed(self, index: int) -> Task[None]:
         """Climb from one start, and note how that ends."""
         start, units = self.unfinished[index], np.diag(self._units)
-        last, top = Mode(start.location, start.height, units), None
+        last, top = Mode(start.location, start.log_p, units), None
 
         def give_up(place: Mode, pace: float) -> bool:
             nonlocal last, top
-            last, self._highest = place, max(self._highest, place.height)
-            self.unfinished[index] = replace(start, location=place.location, height=place.height)
-            top = self._reached(place, self._known.best_height - tuning.NEGLIGIBLE)
+            last, self._highest = place, max(self._highest, place.log_p)
+            self.unfinished[index] = replace(start, location=place.location, log_p=place.log_p)
+            top = self._reached(place, self._known.best_log_p - tuning.NEGLIGIBLE)
             if top is None and self._surrogate is not None:
                 top = self._known.top_foreseen(
                     replace(place, root=units), self._surrogate, self._nudges
                 )
-            return top is not None or is_hopeless(self._highest, place.height, pace)
+            return top is not None or is_hopeless(self._highest, place.log_p, pace)
 
         self._under_way += 1
         mode = None if give_up(last, np.inf) else (yield from self._climb(last, give_up))
@@ -148,16 +148,16 @@ class Wave:
         self._polishing.append(top)
         if isinstance(model, Gradients) and (mode := (yield from self._by_gradients(top, model))):
             return mode
-        heights = [top.height]
+        log_ps = [top.log_p]
 
         def give_up_newton(place: Mode) -> bool:
-            heights.append(place.height)
-            return give_up(place, max(np.diff(heights)[-3:]) if len(heights) > 3 else np.inf)
+            log_ps.append(place.log_p)
+            return give_up(place, max(np.diff(log_ps)[-3:]) if len(log_ps) > 3 else np.inf)
 
         return (yield from climb(top, self._rule, give_up_newton, informed=True))
 
     def _ascent(self, model: LocalModel, give_up: GiveUp) -> Task[Mode | None]:
-        """It begins again whenever a scale is to be held, and forgets the heights in the neck."""
+        """It begins again whenever a scale is to be held, and forgets the values in the neck."""
         if not isinstance(model, HeldScales):
             return (yield from ascend(model, self._rule.longest, give_up))
         while True:
@@ -166,7 +166,7 @@ class Wave:
             )
             if not model.is_outdated:
                 return top
-            self._highest = self._known.best_height
+            self._highest = self._known.best_log_p
 
     def _local_model(self, start: Mode) -> LocalModel | None:
         """None if the values are too coarse for small differences."""
@@ -180,7 +180,7 @@ class Wave:
             return HeldScales(start, target, curvature, self.scales)
         if target.has_gradient:
             return Gradients(start, target)
-        if max(rule.noise, rule.precision * abs(self._known.best_height)) > _NUDGE_IN_SDS**2 / 10:
+        if max(rule.noise, rule.precision * abs(self._known.best_log_p)) > _NUDGE_IN_SDS**2 / 10:
             return None
         return Differences(start, self._nudges, rule.longest)
 
@@ -213,13 +213,13 @@ class Wave:
         return has_budget and self._under_way * (len(problem.inputs) + 1) <= problem.workers
 
     def _reached(self, place: Mode, lowest: float = -np.inf) -> Mode | None:
-        # Where scales are held, a top's height depends on where it was that they were held.
+        # Where scales are held, a top's log density depends on where it was that they were held.
         return self._known.top_above(place, lowest, np.inf if self.scales.held else None)
 
     def _is_spoken_for(self, top: Mode) -> bool:
         """Too low to matter, or where another climb is already taking the curvature."""
-        return top.height < self._highest - tuning.LOWEST_RIVAL or any(
-            abs(other.height - top.height) < 1
+        return top.log_p < self._highest - tuning.LOWEST_RIVAL or any(
+            abs(other.log_p - top.log_p) < 1
             and max(other.distance(top.location), top.distance(other.location)) < 1
             for other in self._polishing
         )

@@ -1,6 +1,6 @@
 """A weighted sample in independent groups, and the error bound that their spread gives.
 
-An error is carried as its size in each of `SCENARIOS` simulated outcomes. The scenarios are the
+An error is carried as its size in each of `REPLICATES` simulated outcomes. The replicates are the
 same for every quantity, so `np.maximum` joins errors and `bound` then covers them all at once.
 """
 
@@ -14,7 +14,7 @@ from scipy import special
 from marginald_worker.inference.problem import Array, Indices, Mask
 
 # Enough to place a 95% quantile within a few percent.
-SCENARIOS = 512
+REPLICATES = 512
 _CONFIDENCE = 0.95
 
 
@@ -63,22 +63,22 @@ class Weighted:
 
 
 def deviations(shares: Array, group_mass: Array) -> Array:
-    """Each group's linearised pull on a ratio estimate, from its (groups, k) shares of it."""
+    """Each group's linearised influence on a ratio estimate, from its (groups, k) shares of it."""
     return np.asarray(shares - np.outer(group_mass, shares.sum(axis=0)))
 
 
-def simulate_errors(pulls: Array, offset: Array | float = 0.0) -> Array:
-    """The worst error over k values in each scenario, (SCENARIOS,).
+def simulate_errors(influences: Array, offset: Array | float = 0.0) -> Array:
+    """The worst error over k values in each replicate, (SCENARIOS,).
 
-    `pulls` are the (groups, k) `deviations` of an unbiased estimate, with two groups or more.
+    `influences` are the (groups, k) `deviations` of an unbiased estimate, with two groups or more.
     `offset` is how far the reported values lie from that estimate, as smoothing moves them.
     """
-    return np.asarray(np.abs(_multipliers(len(pulls)) @ pulls + offset).max(axis=1))
+    return np.asarray(np.abs(_multipliers(len(influences)) @ influences + offset).max(axis=1))
 
 
 def bound(errors: Array) -> float:
-    """The 95% bound on a CDF error, from its size in each scenario."""
-    rank = int(_CONFIDENCE * SCENARIOS)
+    """The 95% bound on a CDF error, from its size in each replicate."""
+    rank = int(_CONFIDENCE * REPLICATES)
     return min(1.0, float(np.partition(errors, rank)[rank]))
 
 
@@ -86,7 +86,7 @@ def bound(errors: Array) -> float:
 def _multipliers(groups: int) -> Array:
     """Multivariate Student-t, since the spread is itself estimated from few groups."""
     rng = np.random.default_rng(groups)
-    strata = (np.arange(SCENARIOS) + 0.5) / SCENARIOS
+    strata = (np.arange(REPLICATES) + 0.5) / REPLICATES
     normal = rng.permuted(np.tile(special.ndtri(strata), (groups, 1)), axis=1).T
     chi_square = special.chdtri(groups - 1, strata)
     return np.asarray(normal * np.sqrt(groups / chi_square)[:, None])

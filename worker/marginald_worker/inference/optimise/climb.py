@@ -24,7 +24,8 @@ _ALIKE = 0.65
 _LINE = np.array([0.35, 1.0, 2.5])
 _BACK = np.geomspace(1, 1e-4, 10)
 _LINE_EXTENSIONS = 6
-# In a funnel the height rises for ever while the mass falls. The climb ends this many nats of mass
+# In a funnel the log density rises for ever while the mass falls. The climb ends this many nats of
+# mass
 # below the best place that it passed.
 _MASS_LOST = 3.0
 # Steps that gain less than this many drops are slow, and this many in a row end the climb.
@@ -39,13 +40,13 @@ class Mode:
     """A place and the normal that fits there: `root @ root.T` is its covariance."""
 
     location: Array
-    height: float
+    log_p: float
     root: Array
 
     @property
     def log_mass(self) -> float:
         """Laplace's estimate, less the constant."""
-        return self.height + float(np.linalg.slogdet(self.root)[1])
+        return self.log_p + float(np.linalg.slogdet(self.root)[1])
 
     def distance(self, points: Array) -> Array:
         """Of (..., d) points, in standard deviations."""
@@ -55,8 +56,8 @@ class Mode:
 
 
 def stacked(modes: Sequence[Mode]) -> tuple[Array, Array]:
-    """Their locations, (n, d), and heights, (n,)."""
-    return np.array([m.location for m in modes]), np.array([m.height for m in modes])
+    """Their locations, (n, d), and log densities, (n,)."""
+    return np.array([m.location for m in modes]), np.array([m.log_p for m in modes])
 
 
 @dataclass(frozen=True)
@@ -73,8 +74,8 @@ class StepRule:
     longest: Array
     jitter: float = 0.0
 
-    def drop_at(self, height: float) -> float:
-        return max(self.drop, 10 * self.noise, 300 * self.precision * abs(height))
+    def drop_at(self, log_p: float) -> float:
+        return max(self.drop, 10 * self.noise, 300 * self.precision * abs(log_p))
 
 
 def climb(
@@ -95,11 +96,11 @@ def climb(
     last: tuple[Array, Stencil] | None = None
     slow_steps, has_hessian = 0.0, False
     for count in range(most_steps):
-        drop = rule.drop_at(here.height)
+        drop = rule.drop_at(here.log_p)
         # A first guess at the scales is seldom good enough to take the pairs with.
         pairs = age + 1 >= interval and (informed or count > 0)
         stencil = yield from measure_axes(
-            here.location, here.height, here.root * drop**0.5, drop, rule.longest / 2, pairs
+            here.location, here.log_p, here.root * drop**0.5, drop, rule.longest / 2, pairs
         )
         if np.abs(stencil.steps).max() > _RUNAWAY:
             return replace(here, root=stencil.steps)
@@ -109,9 +110,9 @@ def climb(
         near = max(_NEAR * drop, len(step) / 3)
         if fresh := age >= interval or stencil.slope @ step < near or slow_steps > 0:
             if has_hessian and age < interval and _still_fits(here.root, stencil):
-                curvature = np.diag(stencil.bend)
+                curvature = np.diag(stencil.axis_curvature)
             else:
-                curvature = yield from measure_pairs(here.location, here.height, stencil)
+                curvature = yield from measure_pairs(here.location, here.log_p, stencil)
             whitening, step = _newton(curvature, stencil, drop)
             age, has_hessian = 0, True
         here = replace(here, root=stencil.steps @ whitening)
@@ -123,16 +124,14 @@ def climb(
         if fresh and _is_down_a_funnel(nearby, heaviest):
             return heaviest
         if summit and promised < drop / 4:
-            return Mode(here.location + stencil.steps @ step, here.height + promised, here.root)
+            return Mode(here.location + stencil.steps @ step, here.log_p + promised, here.root)
 
-        location, height = yield from _line_search(
-            here, stencil, stencil.steps @ step, rule.longest
-        )
-        gain = height - here.height
+        location, log_p = yield from _line_search(here, stencil, stencil.steps @ step, rule.longest)
+        gain = log_p - here.log_p
         unresolved = abs(flattest) < _RESOLVED * drop and not stencil.walled.any()
         slow_steps = slow_steps + (0.4 if unresolved else 1) if gain < _SLOW_GAIN * drop else 0
         last = (location - here.location, stencil)
-        here = Mode(location, height, here.root)
+        here = Mode(location, log_p, here.root)
         if summit and promised < near and abs(gain - promised) < max(drop / 2, promised / 8):
             return here
         if give_up and give_up(here):
@@ -173,12 +172,14 @@ def _still_fits(root: Array, stencil: Stencil) -> bool:
     climb's own: from slice to slice down a funnel, little changes add up to lost mass.
     """
     lengths = np.linalg.norm(stencil.steps, axis=0) / np.linalg.norm(root, axis=0)
-    bends = stencil.bend / lengths**2
-    return bool(not stencil.walled.any() and bends.min() > _ALIKE * bends.max() > 0)
+    axis_curvatures = stencil.axis_curvature / lengths**2
+    return bool(
+        not stencil.walled.any() and axis_curvatures.min() > _ALIKE * axis_curvatures.max() > 0
+    )
 
 
 def _on_slope(place: Mode, stencil: Stencil, curvature: Array, drop: float) -> Mode:
-    """Where the height still slopes, as it does against a wall, that slope limits the mass."""
+    """Where the log density still slopes, as it does against a wall, that slope limits the mass."""
     whitening = _newton(curvature + np.diag(stencil.slope**2), stencil, drop)[0]
     return replace(place, root=stencil.steps @ whitening)
 
@@ -186,20 +187,20 @@ def _on_slope(place: Mode, stencil: Stencil, curvature: Array, drop: float) -> M
 def _step_back(end: Mode, start: Mode, drop: float, longest: Array) -> Task[Mode]:
     """A place on the way back with room around it: a corner says nothing of the scales."""
     points = end.location + np.outer(_BACK, start.location - end.location)
-    heights = yield points
-    row = np.argmax(heights > end.height - len(end.location))
-    if np.isinf(heights[row]):
-        return replace(end, height=-np.inf)
+    log_ps = yield points
+    row = np.argmax(log_ps > end.log_p - len(end.location))
+    if np.isinf(log_ps[row]):
+        return replace(end, log_p=-np.inf)
     stencil = yield from measure_axes(
-        points[row], heights[row], start.root * drop**0.5, drop, longest / 2
+        points[row], log_ps[row], start.root * drop**0.5, drop, longest / 2
     )
-    curvature = yield from measure_pairs(points[row], heights[row], stencil)
-    return _on_slope(Mode(points[row], heights[row], end.root), stencil, curvature, drop)
+    curvature = yield from measure_pairs(points[row], log_ps[row], stencil)
+    return _on_slope(Mode(points[row], log_ps[row], end.root), stencil, curvature, drop)
 
 
 def _is_down_a_funnel(here: Mode, heaviest: Mode) -> bool:
     """Whether the climb has gone higher, yet to far narrower ground and less mass."""
-    if here.log_mass > heaviest.log_mass - _MASS_LOST or here.height < heaviest.height + _MASS_LOST:
+    if here.log_mass > heaviest.log_mass - _MASS_LOST or here.log_p < heaviest.log_p + _MASS_LOST:
         return False
     narrowing = np.linalg.lstsq(heaviest.root, here.root)[0]
     return bool(np.linalg.svd(narrowing, compute_uv=False)[-1] < 0.01)
@@ -207,7 +208,7 @@ def _is_down_a_funnel(here: Mode, heaviest: Mode) -> bool:
 
 def _secant_curvature(stencil: Stencil, drop: float, last: tuple[Array, Stencil] | None) -> Array:
     """The measured bends, with a BFGS update from the last move (Coope 1989)."""
-    curvature = np.diag(np.maximum(np.abs(stencil.bend), drop * _FLATTEST))
+    curvature = np.diag(np.maximum(np.abs(stencil.axis_curvature), drop * _FLATTEST))
     if last is None:
         return curvature
     move, before = last
@@ -239,9 +240,9 @@ def _line_search(
     """The highest point along `step`, or of the stencil if that is higher."""
     room = 1 / max(1e-300, float(np.max(np.abs(step) / longest)))
     lengths = np.r_[0.0, np.unique(np.minimum(_LINE * min(1.0, room), room))]
-    heights = np.r_[here.height, (yield here.location + np.outer(lengths[1:], step))]
+    log_ps = np.r_[here.log_p, (yield here.location + np.outer(lengths[1:], step))]
     for extension in range(_LINE_EXTENSIONS):
-        top = lengths[np.argmax(heights)]
+        top = lengths[np.argmax(log_ps)]
         factors = 2.5 ** (np.arange(1, 4) * (1 + extension))
         if top == lengths.max() < room:
             more = np.unique(np.minimum(top * factors, room))
@@ -252,7 +253,7 @@ def _line_search(
         else:
             break
         lengths = np.r_[lengths, more]
-        heights = np.r_[heights, (yield here.location + np.outer(more, step))]
+        log_ps = np.r_[log_ps, (yield here.location + np.outer(more, step))]
     points = here.location + np.vstack([np.outer(lengths, step), stencil.steps.T])
-    heights = np.r_[heights, stencil.ahead]
-    return points[np.argmax(heights)], float(heights.max())
+    log_ps = np.r_[log_ps, stencil.ahead]
+    return points[np.argmax(log_ps)], float(log_ps.max())

@@ -30,42 +30,42 @@ _NOISE_STEPS, _NOISE_LINE = 12, 2.0 ** np.arange(-3, 4)
 
 
 def with_noise_fitted(point: Array, units: Array, target: Target) -> tuple[Array, float]:
-    """A point that has been run, with the best parameters of the noise, and its height.
+    """A point that has been run, with the best parameters of the noise, and its log density.
 
     Each step is Newton's along every such parameter alone, at several lengths.
     """
     outputs, free = target.outputs_at(point[None]), list(target.problem.unsent)
 
-    def heights(points: Array) -> Array:
+    def log_ps(points: Array) -> Array:
         return target.given(points, outputs.take(np.zeros(len(points), dtype=np.intp)))
 
     offsets = _FREE_NUDGE * np.diag(units)[free]
     if not free:
-        return point, float(heights(point[None])[0])
+        return point, float(log_ps(point[None])[0])
     for _ in range(_NOISE_STEPS):
-        height, *sides = heights(point + np.vstack([0 * point, offsets, -offsets]))
-        if not np.isfinite(height):
+        log_p, *sides = log_ps(point + np.vstack([0 * point, offsets, -offsets]))
+        if not np.isfinite(log_p):
             break
         ahead, behind = np.split(np.array(sides), 2)
         with np.errstate(all="ignore"):
-            moves = np.nan_to_num((ahead - behind) / 2 / np.abs(2 * height - ahead - behind))
+            moves = np.nan_to_num((ahead - behind) / 2 / np.abs(2 * log_p - ahead - behind))
         if not moves @ np.nan_to_num(ahead - behind, posinf=0, neginf=0) / 4 > tuning.LEVEL / 10:
             break
         is_mapped = target.space.bounds[free] > 0
         moves = np.where(is_mapped, moves.clip(-0.5 / _FREE_NUDGE, 0.5 / _FREE_NUDGE), moves)
         line = point + np.outer(_NOISE_LINE, moves @ offsets)
-        if not (tried := heights(line)).max() > height:
+        if not (tried := log_ps(line)).max() > log_p:
             break
-        point, height = line[tried.argmax()], tried.max()
-    return point, float(height)
+        point, log_p = line[tried.argmax()], tried.max()
+    return point, float(log_p)
 
 
 def linear_slopes(target: Target) -> Array | None:
     """If all runs so far are linear in the inputs' own values: the slopes of a `Link`'s rows."""
     assert target.problem.observations is not None, "only a calibration has predictions"
-    u, height = (each[-_RUNS_FOR_A_LINE:] for each in target.seen())
-    u, inputs = u[np.isfinite(height)], target.problem.inputs
-    if len(u) < max(len(inputs) + tuning.FAIR_CLIMBS, len(height)):
+    u, log_p = (each[-_RUNS_FOR_A_LINE:] for each in target.seen())
+    u, inputs = u[np.isfinite(log_p)], target.problem.inputs
+    if len(u) < max(len(inputs) + tuning.FAIR_CLIMBS, len(log_p)):
         return None
     x, rows = (
         target.natural(u)[:, inputs],
@@ -118,26 +118,26 @@ class GaussNewton:
         there = self.here.location + step * self._units
         is_hurried = self._slopes is None and self._has_idle_workers()
         stencil = self._stencil(there) if is_hurried else np.empty((0, len(step)))
-        heights = yield np.vstack([there, stencil])
+        log_ps = yield np.vstack([there, stencil])
         if not self._target.space.holds(there):
             return step
-        (location, height), row = (
+        (location, log_p), row = (
             with_noise_fitted(there, self._units, self._target),
             self._rows(there[None])[0],
         )
-        has_gained, move = height > self.here.height, step[self._inputs]
+        has_gained, move = log_p > self.here.log_p, step[self._inputs]
         # A step that fell far short has left the ground on which the predictions are linear.
-        is_near = self.here.height - height < 4 * self.quadratic.gain(step)
+        is_near = self.here.log_p - log_p < 4 * self.quadratic.gain(step)
         if is_near and np.isfinite(row).all() and move.any() and (has_gained or not self.is_fresh):
             miss = row - self._row - move @ self._jacobian
             self._jacobian = self._jacobian + np.outer(move / (move @ move), miss)
         if has_gained:
-            self.here, self._row = Mode(location, height, self.here.root), row
+            self.here, self._row = Mode(location, log_p, self.here.root), row
             self.is_fresh = False
             if self._slopes is not None:
                 self._follow_slopes(self._slopes)
             elif is_hurried:
-                yield from self._measure(stencil, heights[1:])
+                yield from self._measure(stencil, log_ps[1:])
             else:
                 self.quadratic = self._expansion()
         return step
@@ -154,14 +154,14 @@ class GaussNewton:
     def _rows(self, points: Array) -> Array:
         return self._link.rows(self._target.outputs_at(points))
 
-    def _measure(self, points: Array, heights: Array) -> Task[None]:
+    def _measure(self, points: Array, log_ps: Array) -> Task[None]:
         """The Jacobian from a stencil. A nudge that met a wall is made the other way."""
-        if (walled := np.isinf(heights)).any():
+        if (walled := np.isinf(log_ps)).any():
             self._nudges = np.where(walled, -self._nudges, self._nudges)
-            points, heights = points.copy(), heights.copy()
+            points, log_ps = points.copy(), log_ps.copy()
             points[walled] = self._stencil(self.here.location)[walled]
-            heights[walled] = yield points[walled]
-        if (usable := np.isfinite(heights)).any():
+            log_ps[walled] = yield points[walled]
+        if (usable := np.isfinite(log_ps)).any():
             self._jacobian[usable] = (self._rows(points[usable]) - self._row) / self._nudges[
                 usable, None
             ]
@@ -207,10 +207,10 @@ class GaussNewton:
         prior = target.log_prior(here.location + wider)
         with np.errstate(invalid="ignore"):
             slope = (ahead - behind) / (2 * sizes)
-            bends = np.abs(2 * here.height - ahead - behind) / sizes**2
+            axis_curvatures = np.abs(2 * here.log_p - ahead - behind) / sizes**2
             diagonal = np.abs(2 * prior[0] - prior[1 : d + 1] - prior[d + 1 :]) / _FREE_NUDGE**2
         curvature, unsent = changes @ changes.T, list(target.problem.unsent)
-        diagonal[unsent] = np.maximum(diagonal, bends - np.diag(curvature))[unsent]
+        diagonal[unsent] = np.maximum(diagonal, axis_curvatures - np.diag(curvature))[unsent]
         # An angle that the data leave free is flat round its circle.
         diagonal += target.space.angles * (self._units / 1.8) ** 2
         curvature += np.diag(np.nan_to_num(diagonal, posinf=0.0))

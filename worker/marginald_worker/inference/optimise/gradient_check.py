@@ -27,16 +27,16 @@ def measure_curvature(place: Mode, steps: Array, rule: StepRule, target: Target)
     Across a kink that rule is off by up to half the change of slope, which is allowed.
     """
     points = place.location + np.vstack([0 * steps, np.diag(steps)])
-    heights = yield points
-    usable = np.isfinite(heights)
+    log_ps = yield points
+    usable = np.isfinite(log_ps)
     slopes = np.full(points.shape, np.nan)
     if usable.any():
         slopes[usable] = target.gradients(points[usable])
     with np.errstate(invalid="ignore"):
-        rises, changes = heights[1:] - heights[0], slopes[1:] - slopes[0]
+        rises, changes = log_ps[1:] - log_ps[0], slopes[1:] - slopes[0]
         expected = (slopes[0] + np.diag(changes) / 2) * steps
         allowed = _SLACK * np.abs(expected) + np.abs(np.diag(changes) * steps) / 2
-        allowed += 6 * rule.noise + 300 * rule.precision * (1 + abs(place.height))
+        allowed += 6 * rule.noise + 300 * rule.precision * (1 + abs(place.log_p))
         wrong = usable[0] & usable[1:] & ~(np.abs(rises - expected) <= allowed)
     hessian = np.nan_to_num(changes / steps[:, None], posinf=0.0, neginf=0.0)
     # A step that met a wall has no row of its own, and takes the others' column.

@@ -2,7 +2,7 @@
 
 The density of a centred hierarchy rises, often without end, as its scale shrinks and the groups
 close up. There is no mass down there. So a parameter is held once to follow it would lose more
-volume than it gains height, and the climb finds the top of the others.
+volume than it gains log density, and the climb finds the top of the others.
 """
 
 from collections import deque
@@ -24,7 +24,7 @@ _LEAST_RUN, _TRAILS = 0.25, (3, 10, 30)
 _BETWEEN_TESTS = 0.5
 # The test's steps: of the others, in their units, and of the parameter itself.
 _NUDGE, _STEP = 1e-5, 0.25
-# The loss of volume is rough, so this share of the gain in height is enough.
+# The loss of volume is rough, so this share of the gain in log density is enough.
 _ENOUGH = 0.7
 
 
@@ -61,8 +61,8 @@ class HeldScales(Gradients):
         self._trail.clear()
         for axis, value in self._scales.held.items():
             there[axis], self._is_held[axis] = value, True
-        if (there != self.here.location).any() and np.isfinite(height := (yield there[None])[0]):
-            self.here = Mode(there, float(height), self.here.root)
+        if (there != self.here.location).any() and np.isfinite(log_p := (yield there[None])[0]):
+            self.here = Mode(there, float(log_p), self.here.root)
         yield from super().refresh()
         self.quadratic = replace(self.quadratic, curvature=self.decoupled(self.quadratic.curvature))
 
@@ -101,14 +101,14 @@ class HeldScales(Gradients):
             runs = (u - first.location) * np.sign(slope)
             gains = usual * (u - first.location)
             is_likely = (np.abs(usual) > _FEWEST_GROUPS) & (np.abs(usual) < 1.5 * len(u))
-            is_likely &= (runs > _LEAST_RUN) & (gains > (self.here.height - first.height) / 2)
+            is_likely &= (runs > _LEAST_RUN) & (gains > (self.here.log_p - first.log_p) / 2)
             is_likely &= np.abs(u - self._tested_at) > _BETWEEN_TESTS
             if is_likely.any():
                 return int(np.argmax(gains * is_likely))
         return None
 
     def _loses_mass(self, axis: int) -> Task[bool]:
-        """Whether the others narrow along this axis by about as much as the height rises."""
+        """Whether the others narrow along this axis by about as much as the log density rises."""
         u, slope = self.here.location, self.quadratic.slope[axis] / self._units[axis]
         own = np.arange(len(u)) == axis
         nudge = _NUDGE * self._units * np.cos(np.arange(len(u)) ** 2) * ~own

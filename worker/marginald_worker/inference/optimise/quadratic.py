@@ -12,16 +12,16 @@ _WORST_MISFIT = 1.0
 _POINTS_FOR_A_TERM = 2, 8
 
 
-def mode_from(u: Array, height: Array, angles: Mask) -> Mode | None:
+def mode_from(u: Array, log_p: Array, angles: Mask) -> Mode | None:
     """From (n, d) points, best first; None if those near the top are too few or fit no peak."""
     d = u.shape[1]
     i, j = np.triu_indices(d)
     fewest, most = (each * (1 + d + len(i)) for each in _POINTS_FOR_A_TERM)
-    count = int(np.count_nonzero(height > height[0] - d - 4))
+    count = int(np.count_nonzero(log_p > log_p[0] - d - 4))
     if count < fewest:
         return None
     rows = np.unique(np.linspace(0, count - 1, min(most, 4000)).astype(int))
-    gaps, falls = separation(u[rows], u[0], angles), height[0] - height[rows]
+    gaps, falls = separation(u[rows], u[0], angles), log_p[0] - log_p[rows]
     root = np.transpose(np.linalg.qr(gaps / np.sqrt(len(rows)), mode="r"))
     if not np.diag(root).all():
         return None
@@ -37,5 +37,5 @@ def mode_from(u: Array, height: Array, angles: Mask) -> Mode | None:
     pull = -terms[1 : 1 + d] @ whitening
     if pull @ pull > d + 4:
         return None
-    top = float(height[0] - terms[0] + pull @ pull / 2)
+    top = float(log_p[0] - terms[0] + pull @ pull / 2)
     return Mode(u[0] + root @ whitening @ pull, top, root @ whitening)

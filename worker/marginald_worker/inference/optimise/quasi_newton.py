@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from marginald_worker.inference.optimise.climb import Mode
-from marginald_worker.inference.optimise.schedule import Task, heights_at, together
+from marginald_worker.inference.optimise.schedule import Task, log_ps_at, together
 from marginald_worker.inference.optimise.trust_region import Quadratic
 from marginald_worker.inference.posterior.target import Target
 from marginald_worker.inference.problem import Array
@@ -29,12 +29,14 @@ class Differences:
 
     def refresh(self) -> Task[None]:
         aside = self.here.location + np.diag(_SPAN * self._units)
-        looks: list[Task[Any]] = [self._slope(), heights_at(aside)]
-        slope, heights = yield from together(looks)
+        looks: list[Task[Any]] = [self._slope(), log_ps_at(aside)]
+        slope, log_ps = yield from together(looks)
         # With one curvature for all, the steepest axis would hold the others back for many steps.
-        bends = np.abs(2 * (slope * _SPAN - heights + self.here.height) / _SPAN**2)
-        bends = np.maximum(np.where(np.isfinite(bends), bends, _SPAN**-2), np.abs(slope))
-        self.quadratic = Quadratic(self._units, slope, np.diag(bends.clip(1, 1e150)))
+        axis_curvatures = np.abs(2 * (slope * _SPAN - log_ps + self.here.log_p) / _SPAN**2)
+        axis_curvatures = np.maximum(
+            np.where(np.isfinite(axis_curvatures), axis_curvatures, _SPAN**-2), np.abs(slope)
+        )
+        self.quadratic = Quadratic(self._units, slope, np.diag(axis_curvatures.clip(1, 1e150)))
         self.is_fresh = True
 
     def attempt(self, step: Array) -> Task[Array]:
@@ -42,23 +44,21 @@ class Differences:
         furthest = 1 / max(1e-300, float(np.max(np.abs(step) * self._units / self._longest)))
         lengths, rises, length = [0.0], [0.0], 1.0
         for _ in range(_LINE_TRIES):
-            (height,) = yield (start.location + length * step * self._units)[None]
-            lengths, rises = [*lengths, length], [*rises, float(height) - start.height]
+            (log_p,) = yield (start.location + length * step * self._units)[None]
+            lengths, rises = [*lengths, length], [*rises, float(log_p) - start.log_p]
             if (better := _next_length(lengths, rises, promised, furthest)) is None:
                 break
             length = better
         if (best := int(np.argmax(rises))) == 0:
             return step * min(lengths[1:])
         step = step * lengths[best]
-        self.here = Mode(
-            start.location + step * self._units, start.height + rises[best], start.root
-        )
+        self.here = Mode(start.location + step * self._units, start.log_p + rises[best], start.root)
         self.quadratic = bfgs_update(self.quadratic, step, (yield from self._slope()))
         return step
 
     def _slope(self) -> Task[Array]:
-        heights = yield self.here.location + np.diag(self._nudges)
-        slope = (heights - self.here.height) / self._nudges * self._units
+        log_ps = yield self.here.location + np.diag(self._nudges)
+        slope = (log_ps - self.here.log_p) / self._nudges * self._units
         return np.where(np.isfinite(slope), slope, 0.0).clip(-1e150, 1e150)
 
 
@@ -97,14 +97,14 @@ class Gradients:
 
     def attempt(self, step: Array) -> Task[Array]:
         there = self.here.location + step * self._units
-        (height,) = yield there[None]
-        if not (np.isfinite(height) and np.isfinite(slope := self._slope(there)).all()):
+        (log_p,) = yield there[None]
+        if not (np.isfinite(log_p) and np.isfinite(slope := self._slope(there)).all()):
             return step
         before = self.quadratic
-        if height > self.here.height:
-            self.here = Mode(there, float(height), self.here.root)
+        if log_p > self.here.log_p:
+            self.here = Mode(there, float(log_p), self.here.root)
             self.quadratic = bfgs_update(before, step, slope)
-        elif self.here.height - height < 4 * before.slope @ step:
+        elif self.here.log_p - log_p < 4 * before.slope @ step:
             self.quadratic = replace(bfgs_update(before, step, slope), slope=before.slope)
         return step
 

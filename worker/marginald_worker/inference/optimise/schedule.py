@@ -10,7 +10,7 @@ from marginald_worker.inference.problem import Array
 
 T = TypeVar("T")
 Task = Generator[Array, Array, T]
-"""Yields (n, d) points, is sent their heights, and returns what it found."""
+"""Yields (n, d) points, is sent their log densities, and returns what it found."""
 
 
 def run(task: Task[T], evaluate: Callable[[Array], Array]) -> T:
@@ -22,17 +22,17 @@ def run(task: Task[T], evaluate: Callable[[Array], Array]) -> T:
         return cast(T, end.value)
 
 
-def resumed(task: Task[T], heights: Array) -> Task[T]:
-    """The rest of a task, given the `heights` of its first round."""
+def resumed(task: Task[T], log_ps: Array) -> Task[T]:
+    """The rest of a task, given the `log_ps` of its first round."""
     next(task)
     try:
         while True:
-            heights = yield task.send(heights)
+            log_ps = yield task.send(log_ps)
     except StopIteration as end:
         return cast(T, end.value)
 
 
-def heights_at(points: Array) -> Task[Array]:
+def log_ps_at(points: Array) -> Task[Array]:
     """So that plain points can share a round with other tasks."""
     return (yield points)
 
@@ -53,12 +53,12 @@ def together(
     """
     found: dict[int, T] = {}
     unstarted = deque(range(len(tasks)))
-    # Each task that is under way, with the points that it awaits and the heights that it has.
+    # Each task that is under way, with the points that it awaits and the log densities that it has.
     queue: list[tuple[int, Array, Array]] = []
 
-    def advance(index: int, heights: Array | None) -> None:
+    def advance(index: int, log_ps: Array | None) -> None:
         try:
-            points = next(tasks[index]) if heights is None else tasks[index].send(heights)
+            points = next(tasks[index]) if log_ps is None else tasks[index].send(log_ps)
             queue.append((index, points, np.empty(0)))
         except StopIteration as end:
             found[index] = end.value
@@ -69,10 +69,10 @@ def together(
         if not queue:
             return [found[index] for index in range(len(tasks))]
         points = np.concatenate([awaited for _, awaited, _ in queue])
-        heights = yield points[: len(points) // workers * workers or len(points)]
+        log_ps = yield points[: len(points) // workers * workers or len(points)]
         waiting, queue, answered = queue, [], []
         for index, awaited, known in waiting:
-            new, heights = heights[: len(awaited)], heights[len(awaited) :]
+            new, log_ps = log_ps[: len(awaited)], log_ps[len(awaited) :]
             if len(new) < len(awaited):
                 queue.append((index, awaited[len(new) :], np.r_[known, new]))
             else:

@@ -19,7 +19,7 @@ _SMALLEST_RADIUS = 1e-10
 
 @dataclass(frozen=True)
 class Quadratic:
-    """The height rises by slope · s - s' curvature s / 2 over a step of s times the `units`."""
+    """The log density rises by slope · s - s' curvature s / 2 over a step of s `units`."""
 
     units: Array
     slope: Array
@@ -77,10 +77,10 @@ def ascend(
     `give_up` sees each place and the recent gain for a step, and may end the climb with None.
     """
     yield from model.refresh()
-    radius, heights = tuning.FIRST_RADIUS, [model.here.height]
+    radius, log_ps = tuning.FIRST_RADIUS, [model.here.log_p]
     window = 4 + len(longest) // 2
     for _ in range(tuning.MOST_STEPS + 2 * len(longest)):
-        before, quadratic, was_fresh = model.here.height, model.quadratic, model.is_fresh
+        before, quadratic, was_fresh = model.here.log_p, model.quadratic, model.is_fresh
         step = quadratic.step(radius)
         step /= max(1.0, float(np.max(np.abs(step) * quadratic.units / longest)))
         promised = quadratic.gain(step)
@@ -91,14 +91,14 @@ def ascend(
             yield from model.refresh()
             continue
         length = float(np.linalg.norm((yield from model.attempt(step))))
-        gain = model.here.height - before
+        gain = model.here.log_p - before
         if gain > _GOOD * promised:
             radius = max(radius, 2.5 * length)
         elif gain < _POOR * promised and was_fresh:
             radius = length * (0.6 if gain > 0 else 0.3)
         if gain > 0 or was_fresh:
-            heights.append(model.here.height)
-        pace = (heights[-1] - heights[-window - 1]) / window if len(heights) > window else np.inf
+            log_ps.append(model.here.log_p)
+        pace = (log_ps[-1] - log_ps[-window - 1]) / window if len(log_ps) > window else np.inf
         if give_up(model.here, pace):
             return None
         if pace * window < tuning.LEVEL:

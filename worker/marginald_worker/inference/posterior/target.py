@@ -15,10 +15,10 @@ _NUDGE = 1e-6
 
 
 class Target:
-    """Maps (n, d) points of the mapped space to their heights, (n,).
+    """Maps (n, d) points of the mapped space to their log densities, (n,).
 
-    A height is the log posterior plus, if `jacobian` is set, the log Jacobian of the map. The
-    table's rows are first the `earlier` runs, which came with the job, and then its `own`.
+    That is `log_p` throughout: the log posterior plus, if `jacobian` is set, the log Jacobian of
+    the map. The table's rows are first the `earlier` runs, which came with the job, then its `own`.
     """
 
     def __init__(self, density: Density, jacobian: bool = True, space: Space | None = None) -> None:
@@ -46,53 +46,53 @@ class Target:
         """Points that differ from a run only in parameters of the noise cost nothing."""
         if not self.problem.unsent:
             return self.evaluate(u)[0]
-        heights, rows = np.full(len(u), -np.inf), np.flatnonzero(self.space.holds(u))
+        log_ps, rows = np.full(len(u), -np.inf), np.flatnonzero(self.space.holds(u))
         new = dict(zip(self._keys(u[rows]), rows, strict=True))
         self.evaluate(u[[row for key, row in new.items() if key not in self._places]])
         if len(rows):
-            heights[rows] = self.given(u[rows], self.outputs_at(u[rows]))
-        return heights
+            log_ps[rows] = self.given(u[rows], self.outputs_at(u[rows]))
+        return log_ps
 
     def evaluate(self, u: Array, scattered: bool = False) -> tuple[Array, Values | None]:
-        """Run the model anew: the heights, and the outputs at the points that the space holds.
+        """Run the model anew: `log_p`, and the outputs at the points that the space holds.
 
         `scattered` says that the points differ in every coordinate, so ties are no accident.
         """
-        heights, inside = np.full(len(u), -np.inf), self.space.holds(u)
+        log_ps, inside = np.full(len(u), -np.inf), self.space.holds(u)
         if not inside.any():
-            return heights, None
-        heights[inside], outputs = self.record(u[inside], self.natural(u[inside]), scattered)
-        return heights, outputs
+            return log_ps, None
+        log_ps[inside], outputs = self.record(u[inside], self.natural(u[inside]), scattered)
+        return log_ps, outputs
 
     def record(self, u: Array, x: Array, scattered: bool = False) -> tuple[Array, Values]:
-        """Add runs at (n, d) points, given mapped and natural: their heights and outputs."""
+        """Add runs at (n, d) points, given mapped and natural: their log densities and outputs."""
         outputs, log_density = self.density.run(x)
         self._learn_stand_ins(outputs.log_density, scattered)
         self._append(self.own, self.space.wrapped(u), x, log_density, outputs)
-        heights = self._heights(u, log_density, outputs.log_density)
+        log_ps = self._log_ps(u, log_density, outputs.log_density)
         self._take_earlier()
-        return heights, outputs
+        return log_ps, outputs
 
     def given(self, u: Array, outputs: Values) -> Array:
-        """The heights at (n, d) points if the model gave these outputs there. It is free."""
+        """The log densities at (n, d) points if the model gave these outputs there. It is free."""
         log_density = self.problem.log_posterior(self.natural(u), outputs)
         is_usable = (log_density > STAND_IN_FOR_ZERO) & (log_density < np.inf) & self.space.holds(u)
-        return self._heights(u, np.where(is_usable, log_density, -np.inf), outputs.log_density)
+        return self._log_ps(u, np.where(is_usable, log_density, -np.inf), outputs.log_density)
 
     def natural(self, u: Array) -> Array:
         """The points as the model gets them."""
         return self.density.clipped(self.space.natural(u))
 
     def log_prior(self, u: Array) -> Array:
-        """The declared priors and the map's Jacobian: the part of the height that is known."""
+        """The declared priors and the map's Jacobian: the part of the log density that is known."""
         return np.asarray(self.problem.log_prior(self.natural(u)) + self.space.log_jacobian(u))
 
     def seen(self) -> tuple[Array, Array]:
-        """Every row's point and height."""
+        """Every row's point and log density."""
         tables = self.earlier, self.own
         u = np.concatenate([each.u for each in tables])
         own_terms = np.concatenate([each.own_log_density for each in tables])
-        return u, self._heights(u, self.log_densities(), own_terms)
+        return u, self._log_ps(u, self.log_densities(), own_terms)
 
     def log_densities(self) -> Array:
         """Every row's log posterior on the parameters' own scale."""
@@ -109,7 +109,7 @@ class Target:
         return Values.join(parts).take(np.argsort(np.argsort(is_own, kind="stable")))
 
     def gradients(self, u: Array) -> Array:
-        """Of the height, at (n, d) points that have been run; NaN where the model gave none."""
+        """Of `log_p`, at (n, d) points that have been run; NaN where the model gave none."""
         given = self.outputs_at(u).gradient
         slopes = given.copy() if given.shape[1] else np.full(u.shape, np.nan)
         with np.errstate(all="ignore"):
@@ -181,7 +181,7 @@ class Target:
         # Adding zero makes -0.0 the same key as 0.0.
         return [row.tobytes() for row in self.space.wrapped(u)[:, self._inputs] + 0.0]
 
-    def _heights(self, u: Array, log_density: Array, own_terms: Array) -> Array:
+    def _log_ps(self, u: Array, log_density: Array, own_terms: Array) -> Array:
         if len(self.stand_ins):
             log_density = np.where(np.isin(own_terms, self.stand_ins), -np.inf, log_density)
         return log_density + self.space.log_jacobian(u) if self._jacobian else log_density

@@ -10,7 +10,7 @@ from marginald_worker.inference import tuning
 from marginald_worker.inference.numerics.lattice import MOST_POINTS, shifted_lattice
 from marginald_worker.inference.posterior.space import Space
 from marginald_worker.inference.problem import Array, Indices
-from marginald_worker.inference.proposal.defensive import Guarded, landed, temperature
+from marginald_worker.inference.proposal.defensive import Defensive, landed, temperature
 from marginald_worker.inference.proposal.mapped import Mapped
 from marginald_worker.inference.proposal.moves import moved
 
@@ -23,21 +23,21 @@ _MOST_WITH_MOVES = 6144
 
 @dataclass(frozen=True)
 class Particles:
-    """Free points (n, d), each fold's height there (folds, n), and the log of the volume that
+    """Free points (n, d), each fold's log density there (folds, n), and the log of the volume that
     each point stands for (n,)."""
 
     u: Array
-    heights: Array
+    log_ps: Array
     log_volume: Array
 
     @property
     def log_weight(self) -> Array:
         """By the median of the folds, so that no one network can invent or deny mass."""
-        return np.asarray(np.median(self.heights, axis=0) + self.log_volume)
+        return np.asarray(np.median(self.log_ps, axis=0) + self.log_volume)
 
 
 def particles_of(
-    region: Guarded,
+    region: Defensive,
     surrogate: Callable[[Array], Array],
     rng: np.random.Generator,
     most: int = MOST_POINTS,
@@ -53,13 +53,13 @@ def particles_of(
 
 
 def adapted(
-    region: Guarded,
+    region: Defensive,
     surrogate: Callable[[Array], Array],
     missed: tuple[Array, Array],
     space: Space,
     rng: np.random.Generator,
     with_moves: bool = False,
-) -> tuple[Guarded, Particles]:
+) -> tuple[Defensive, Particles]:
     """The next proposal, and the last free points that it was fitted to.
 
     `missed` is paid points, (n, d), and the size of the surrogate's error at each. `with_moves` is
@@ -108,7 +108,7 @@ def adapted(
 
 def _moved_points(
     particles: Particles,
-    region: Guarded,
+    region: Defensive,
     surrogate: Callable[[Array], Array],
     rng: np.random.Generator,
 ) -> tuple[Array, Array]:
@@ -140,21 +140,21 @@ def _wanted(particles: Particles, space: Space) -> Array:
     tempering stands for, and where the folds disagree.
     """
     u, log_weight = particles.u, particles.log_weight
-    height, posterior = log_weight - particles.log_volume, special.softmax(log_weight)
+    log_p, posterior = log_weight - particles.log_volume, special.softmax(log_weight)
     # Between two bounds, it is the density on the natural scale that is flattened.
     flat = -(u[:, space.bounds == 2] ** 2).sum(axis=1) / 2
-    tempered = (height - flat) / temperature(u.shape[1]) + flat + particles.log_volume
+    tempered = (log_p - flat) / temperature(u.shape[1]) + flat + particles.log_volume
     # A heavy tail, tempered, would have no end.
     floor = (
-        np.quantile(height, 0.01, weights=posterior, method="inverted_cdf") - 2 * tuning.SOFT_DEPTH
+        np.quantile(log_p, 0.01, weights=posterior, method="inverted_cdf") - 2 * tuning.SOFT_DEPTH
     )
-    tempered = special.softmax(tempered + np.minimum(height - floor, 0))
-    each = particles.heights + particles.log_volume
+    tempered = special.softmax(tempered + np.minimum(log_p - floor, 0))
+    each = particles.log_ps + particles.log_volume
     masses = np.exp(each - each.max())
-    doubt = np.ptp(masses, axis=0) / (np.median(masses, axis=0).sum() + 1e-300)
-    doubt *= tuning.DOUBT_SHARE / max(doubt.sum(), tuning.NOTABLE_ERROR)
-    plain = 1 - tuning.TEMPERED_SHARE - doubt.sum()
-    return np.asarray(plain * posterior + tuning.TEMPERED_SHARE * tempered + doubt)
+    disagreement = np.ptp(masses, axis=0) / (np.median(masses, axis=0).sum() + 1e-300)
+    disagreement *= tuning.DISAGREEMENT_SHARE / max(disagreement.sum(), tuning.NOTABLE_ERROR)
+    plain = 1 - tuning.TEMPERED_SHARE - disagreement.sum()
+    return np.asarray(plain * posterior + tuning.TEMPERED_SHARE * tempered + disagreement)
 
 
 def _flattened(weight: Array, least_effective: float) -> Array:

@@ -18,7 +18,7 @@ from marginald_worker.inference.problem import Array, Indices, Mask
 
 
 @dataclass(frozen=True)
-class Guarded:
+class Defensive:
     """One region's proposal. `fixed` is components that are never refitted, and their share."""
 
     core: Mixture
@@ -80,7 +80,7 @@ class Guarded:
 class Proposal:
     """`log_masses` is what each region is thought to hold."""
 
-    regions: tuple[Guarded, ...]
+    regions: tuple[Defensive, ...]
     log_masses: Array
 
     @cached_property

@@ -16,7 +16,7 @@ from marginald_worker.inference.numerics.lattice import normal_lattice
 from marginald_worker.inference.numerics.mixture import LOG_ROOT_2PI, Mixture, log_sum
 from marginald_worker.inference.posterior.target import Target
 from marginald_worker.inference.problem import Array
-from marginald_worker.inference.proposal.defensive import Guarded, pick, temperature
+from marginald_worker.inference.proposal.defensive import Defensive, pick, temperature
 from marginald_worker.inference.transport.mapped_density import BLOCK, MappedDensity
 from marginald_worker.inference.transport.score_matching import Fitter
 from marginald_worker.inference.transport.slopes import Slopes
@@ -31,7 +31,7 @@ _DRAWS_FOR_MOMENTS = 4096
 
 
 @dataclass(frozen=True)
-class Mapped(Guarded):
+class Mapped(Defensive):
     """`core` is the normal with the map's mean and covariance, which says where the region is."""
 
     map: TriangularMap = field(kw_only=True)

@@ -20,7 +20,7 @@ _ALONG_AN_AXIS = 3
 def moved(
     u: Array,
     weight: Array,
-    height_of: Callable[[Array], Array],
+    log_p_of: Callable[[Array], Array],
     core: Mixture,
     rng: np.random.Generator,
 ) -> Array:
@@ -30,7 +30,7 @@ def moved(
     """
     rows = Weighted(weight, np.zeros(len(u), np.intp), 1).resampled(_CHAINS).clip(max=len(u) - 1)
     here, d = u[rows], u.shape[1]
-    height, roots = height_of(here), core.roots[core.log_components(here).argmax(axis=0)]
+    log_p, roots = log_p_of(here), core.roots[core.log_components(here).argmax(axis=0)]
     sds, kept = np.linalg.norm(core.overall.roots[0], axis=1), []
     for step in range(1, _STEPS + 1):
         z = rng.standard_normal(here.shape) * np.exp(rng.normal(0, 0.7, (_CHAINS, 1)))
@@ -38,9 +38,9 @@ def moved(
             there = here + (roots @ z[..., None])[..., 0] * (1.2 / np.sqrt(d))
         else:
             there = here + z * sds * np.eye(d)[rng.integers(d, size=_CHAINS)]
-        new = height_of(there)
-        is_taken = new > height - rng.exponential(size=_CHAINS)
-        here, height = np.where(is_taken[:, None], there, here), np.where(is_taken, new, height)
+        new = log_p_of(there)
+        is_taken = new > log_p - rng.exponential(size=_CHAINS)
+        here, log_p = np.where(is_taken[:, None], there, here), np.where(is_taken, new, log_p)
         if step % _KEPT_EVERY == 0:
             kept.append(here)
     return np.concatenate(kept)

@@ -7,7 +7,7 @@ import numpy as np
 
 from marginald_worker.inference import tuning
 from marginald_worker.inference.estimate import Marginal, Table
-from marginald_worker.inference.estimator.cdf_error import Scenarios, Tally
+from marginald_worker.inference.estimator.cdf_error import BatchSums, Bootstrap
 from marginald_worker.inference.estimator.control_variate import Check, ControlVariate
 from marginald_worker.inference.numerics.lattice import MOST_POINTS, shifted_lattice
 from marginald_worker.inference.numerics.mixture import Mixture
@@ -15,7 +15,7 @@ from marginald_worker.inference.numerics.weighted import bound
 from marginald_worker.inference.posterior.target import Target
 from marginald_worker.inference.problem import Array
 from marginald_worker.inference.proposal.adaptation import effective_size
-from marginald_worker.inference.proposal.defensive import Guarded, Proposal, landed
+from marginald_worker.inference.proposal.defensive import Defensive, Proposal, landed
 from marginald_worker.inference.proposal.mapped import Mapped
 from marginald_worker.inference.results.cdf_grid import cell_edges
 from marginald_worker.inference.results.logspline import smooth_table
@@ -37,7 +37,7 @@ _NOTHING, _WITHIN_NOISE, _DISPROVED, _DEAD = 2e-6, 5e-4, 1e-3, 30.0
 
 @dataclass(frozen=True)
 class Integrals:
-    """`errors` is the worst over the marginals in each scenario; None if nothing was checked."""
+    """`errors` is the worst over the marginals in each replicate; None if nothing was checked."""
 
     marginals: tuple[Marginal, ...]
     errors: Array | None
@@ -65,32 +65,32 @@ class Integrals:
         room = 0.8 * np.sqrt(max(0.0, aim**2 - check.error**2))
         room = room if isinstance(like, Maps) else max(room, check.error / 2)
         aims = tuning.FREE_SHARE * aim, max(tuning.FREE_SHARE * aim, room)
-        free = _free_tally(control, proposal, like, edges, aims, target, rng)
-        tallies = [free, *control.tallies(edges, check.doubt)]
-        total = max(1e-3, sum(float(tally.mass.sum()) for tally in tallies))
-        cdf = np.sum([tally.below.sum(axis=0) for tally in tallies], axis=0) / total
-        scenarios, marginals, errors = Scenarios(tallies, cdf, total), [], []
+        free = _free_sums(control, proposal, like, edges, aims, target, rng)
+        all_sums = [free, *control.all_sums(edges, check.inflation)]
+        total = max(1e-3, sum(float(sums.mass.sum()) for sums in all_sums))
+        cdf = np.sum([sums.below.sum(axis=0) for sums in all_sums], axis=0) / total
+        bootstrap, marginals, errors = Bootstrap(all_sums, cdf, total), [], []
         for index, axis in enumerate(target.space.axes):
             problem.stop_if_asked()
-            roughness = tuning.ROUGHNESS * bound(scenarios.errors(index))
+            roughness = tuning.ROUGHNESS * bound(bootstrap.errors(index))
             limit = max(roughness, tuning.SMOOTHING_SHARE * problem.tolerance)
             empty = _empty_tails(
-                edges[index], scenarios.noise(index), sample.u[:, index], sample.log_weight
+                edges[index], bootstrap.noise(index), sample.u[:, index], sample.log_weight
             )
             table, fitted = smooth_table(axis, edges[index], cdf[index], empty, limit)
             errors.append(
-                scenarios.errors(index, fitted - cdf[index]) + _TABLE_ERROR + check.unchecked
+                bootstrap.errors(index, fitted - cdf[index]) + _TABLE_ERROR + check.unsampled
             )
             marginals.append(of_parameter(problem, index, table, bound(errors[-1])))
-        error = float(np.sqrt(sum(tally.mass_variance for tally in tallies)) / total)
+        error = float(np.sqrt(sum(sums.mass_variance for sums in all_sums)) / total)
         log_evidence = sample.log_evidence + float(np.log(total))
-        return cls(tuple(marginals), np.max(errors, axis=0), log_evidence, error + check.unchecked)
+        return cls(tuple(marginals), np.max(errors, axis=0), log_evidence, error + check.unsampled)
 
     @classmethod
     def unchecked(cls, u: Array, weight: Array, log_evidence: float, target: Target) -> Self:
         """From (n, d) free points alone, for when the budget allowed no more."""
         edges = cell_edges(u, weight, target.space, 0.01)
-        cdf = Tally.of(edges, u, weight, np.zeros(len(u), dtype=np.intp), 1).below[0]
+        cdf = BatchSums.of(edges, u, weight, np.zeros(len(u), dtype=np.intp), 1).below[0]
         tables: list[Table] = [
             smooth_table(axis, edges[index], cdf[index], _NOTHING, 0.01)[0]
             for index, axis in enumerate(target.space.axes)
@@ -112,14 +112,14 @@ def _sharpened(proposal: Proposal, u: Array, mass: Array) -> Proposal:
 
     The sampler's own is wide on purpose, and knows nothing of what the last stage has taught.
     """
-    is_plain = all(type(region) is Guarded for region in proposal.regions)
+    is_plain = all(type(region) is Defensive for region in proposal.regions)
     if not is_plain or not 0 < effective_size(mass) < tuning.POOR_EFFICIENCY * len(mass):
         return proposal
     normals = Mixture.joined([region.whole for region in proposal.regions], proposal.shares)
     for _ in range(3):
         normals = normals.refitted(u, np.minimum(mass, mass.sum() / np.sqrt(len(mass)) / 4))
     shares = np.r_[1 - _KEPT_WIDE, _KEPT_WIDE * proposal.shares]
-    return Proposal((Guarded(normals), *proposal.regions), np.log(shares))
+    return Proposal((Defensive(normals), *proposal.regions), np.log(shares))
 
 
 def _normals_like(
@@ -138,7 +138,7 @@ def _normals_like(
     return (normals, total) if rest.std() < _CLOSE * mass.std() else None
 
 
-def _free_tally(
+def _free_sums(
     control: ControlVariate,
     proposal: Proposal,
     like: Maps | tuple[Mixture, float] | None,
@@ -146,7 +146,7 @@ def _free_tally(
     aims: tuple[float, float],
     target: Target,
     rng: np.random.Generator,
-) -> Tally:
+) -> BatchSums:
     """The control's mass below the edges, by shifted lattices that grow until exact enough.
 
     `aims` are the error that is wanted, and the one that will do once the lattices are large.
@@ -154,20 +154,20 @@ def _free_tally(
     mixture, known = like if isinstance(like, tuple) else (None, 0.0)
     known_below = known * mixture.cdfs(edges) if mixture else 0.0
 
-    def one_lattice(size: int) -> Tally:
+    def one_lattice(size: int) -> BatchSums:
         target.density.problem.stop_if_asked()
         if isinstance(like, Maps):
             u, log_volume = _lattice(proposal, size // 2, rng)
             mass = control.masses(u, log_volume) - like.masses_at(u, log_volume)
-            rest = Tally.of(edges, u, mass, np.zeros(len(u), np.intp), 1)
+            rest = BatchSums.of(edges, u, mass, np.zeros(len(u), np.intp), 1)
             below = like.below(edges, min(4 * size, MOST_POINTS), rng)
-            return Tally(below + rest.below, like.masses.sum() + rest.mass)
+            return BatchSums(below + rest.below, like.masses.sum() + rest.mass)
         u, log_volume = _lattice(proposal, size, rng)
         mass = control.masses(u, log_volume)
         if mixture:
             mass -= known * np.exp(mixture.log_density(u) + log_volume)
-        rest = Tally.of(edges, u, mass, np.zeros(len(u), np.intp), 1)
-        return Tally(known_below + rest.below, known + rest.mass)
+        rest = BatchSums.of(edges, u, mass, np.zeros(len(u), np.intp), 1)
+        return BatchSums(known_below + rest.below, known + rest.mass)
 
     # With many parameters a larger lattice gains little on more of them, which pin the spread down.
     largest = MOST_POINTS if target.dimension <= _FEW_FOR_A_LATTICE else _LARGE_FREE
@@ -175,13 +175,13 @@ def _free_tally(
     is_large = isinstance(proposal.regions[0], Mapped)
     most = _MOST_FREE // 4 if is_large else _MOST_FREE
     size = _FIRST_FREE
-    shifts: list[Tally] = []
+    shifts: list[BatchSums] = []
     while True:
         shifts += [one_lattice(size) for _ in range(max(_SHIFTS, len(shifts) // 2 * is_large))]
         below, mass = np.vstack([t.below for t in shifts]), np.hstack([t.mass for t in shifts])
-        whole = Tally(below / len(shifts), mass / len(shifts))
+        whole = BatchSums(below / len(shifts), mass / len(shifts))
         cdf = whole.below.sum(axis=0) / max(1e-3, whole.mass.sum())
-        excess = bound(Scenarios([whole], cdf).worst()) / aims[size >= _LARGE_FREE]
+        excess = bound(Bootstrap([whole], cdf).worst()) / aims[size >= _LARGE_FREE]
         if excess <= 1 or len(shifts) * size >= most:
             return whole
         if size < largest:

@@ -33,12 +33,12 @@ that multiplies t, and then by each array of `MappedDensity.weights`."""
 
 @dataclass(frozen=True)
 class MappedDensity:
-    """`directions` is (k, d). `heights`, (k, 3), are the ridges' Hermite coefficients, and
+    """`directions` is (k, d). `log_ps`, (k, 3), are the ridges' Hermite coefficients, and
     `couplings`, (k, hubs), say how their square terms follow the hubs."""
 
     map: TriangularMap
     directions: Single
-    heights: Single
+    log_ps: Single
     couplings: Single
 
     @classmethod
@@ -53,20 +53,20 @@ class MappedDensity:
         return type(self)(
             self.map,
             np.vstack([self.directions, units]),
-            np.pad(self.heights, more),
+            np.pad(self.log_ps, more),
             np.pad(self.couplings, more),
         )
 
     @property
     def weights(self) -> list[Single]:
-        return [self.map.affine, self.map.shape, self.directions, self.heights, self.couplings]
+        return [self.map.affine, self.map.shape, self.directions, self.log_ps, self.couplings]
 
     def with_weights(self, weights: list[Single]) -> Self:
         return type(self)(replace(self.map, affine=weights[0], shape=weights[1]), *weights[2:])
 
     def __call__(self, u: Array, correction: Callable[[Single], Array] | None = None) -> Array:
         """At (n, d) points, with a `correction` that is a function of their (d, n) images."""
-        values, powers = np.empty(len(u)), (self.heights @ _HERMITE).T
+        values, powers = np.empty(len(u)), (self.log_ps @ _HERMITE).T
         for start in range(0, len(u), BLOCK):
             y, slopes, _ = self.map.forward(self.map.whitened(u[start : start + BLOCK]))
             value = (np.log(slopes) - np.square(y, dtype=float) / 2).sum(axis=0)
@@ -89,7 +89,7 @@ class MappedDensity:
             _levelled(self.directions @ y),
             _levelled(y[: self.map.hubs]),
         )
-        rates = (self.heights @ _HERMITE * np.arange(1, 5, dtype=np.float32)).T[..., None]
+        rates = (self.log_ps @ _HERMITE * np.arange(1, 5, dtype=np.float32)).T[..., None]
         square = x * x
         by_x = rates[3] * square + rates[2] * x + rates[1] + 2 * self.couplings @ hubs
         by_x = (by_x * x + rates[0]) * slope

@@ -19,7 +19,7 @@ _EDGE = 6.0
 
 @dataclass(frozen=True)
 class Slopes:
-    """Points (n, d), the gradients of the height there (n, d), and how much each matters (n,)."""
+    """Points (n, d), the gradients there (n, d), and how much each matters (n,)."""
 
     u: Array
     gradient: Array

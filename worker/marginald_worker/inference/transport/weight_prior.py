@@ -53,7 +53,7 @@ class Prior:
             (np.zeros((d, d)), _TURN / np.sqrt(d)),
             *fields,
             (density.directions, _DIRECTION / np.sqrt(d)),
-            (0 * density.heights, _HEIGHT),
+            (0 * density.log_ps, _HEIGHT),
             (0 * density.couplings, _COUPLING),
         ]
         affine = hermite_basis(hubs).allowed(d)

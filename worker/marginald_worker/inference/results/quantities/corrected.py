@@ -14,7 +14,7 @@ from typing import Self
 
 import numpy as np
 
-from marginald_worker.inference.estimator.cdf_error import Scenarios, Tally
+from marginald_worker.inference.estimator.cdf_error import BatchSums, Bootstrap
 from marginald_worker.inference.numerics.weighted import Weighted
 from marginald_worker.inference.problem import Array
 from marginald_worker.inference.results.quantities.column import FEW_KNOTS, QUICK_MARGIN, Column
@@ -65,8 +65,8 @@ class Residuals:
         """Nearly the CDF's error in each bootstrap replicate, if the integral is exact."""
         knots = np.union1d(self.plain.sketch.knots(FEW_KNOTS, 1.0), self.plain.sketch.atoms)
         shares = mixture_shares(self.mean, self.sd, self.sample, knots)
-        sums = Tally(shares[:, None], self.sample.group_mass, self.inflation)
-        errors = Scenarios([sums], self.plain.shares(knots).sum(axis=0)[None]).errors(0)
+        sums = BatchSums(shares[:, None], self.sample.group_mass, self.inflation)
+        errors = Bootstrap([sums], self.plain.shares(knots).sum(axis=0)[None]).errors(0)
         return QUICK_MARGIN * errors + self.plain.bias
 
 
@@ -103,17 +103,17 @@ class CorrectedColumn(Column):
 
     def deviations(self, shares: Array, group_mass: Array) -> Array:
         cdf = shares.sum(axis=0)[None]
-        return np.vstack([each.pulls(cdf)[:, 0] for each in self._sums(shares, group_mass)])
+        return np.vstack([each.influences(cdf)[:, 0] for each in self._sums(shares, group_mass)])
 
     def errors(self, shares: Array, offset: Array | float) -> Array:
         sums = self._sums(shares, self.sample.group_mass)
-        return Scenarios(sums, shares.sum(axis=0)[None]).errors(0, offset)
+        return Bootstrap(sums, shares.sum(axis=0)[None]).errors(0, offset)
 
-    def _sums(self, shares: Array, group_mass: Array) -> list[Tally]:
+    def _sums(self, shares: Array, group_mass: Array) -> list[BatchSums]:
         cut = self.free.sample.groups
         return [
-            Tally(shares[:cut, None], group_mass[:cut]),
-            Tally(shares[cut:, None], group_mass[cut:], self.residuals.inflation),
+            BatchSums(shares[:cut, None], group_mass[:cut]),
+            BatchSums(shares[cut:, None], group_mass[cut:], self.residuals.inflation),
         ]
 
 

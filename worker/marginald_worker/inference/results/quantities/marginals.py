@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from marginald_worker.inference.estimate import Estimate, Marginal, Notice
-from marginald_worker.inference.numerics.weighted import SCENARIOS, Weighted
+from marginald_worker.inference.numerics.weighted import REPLICATES, Weighted
 from marginald_worker.inference.problem import Array, Values
 from marginald_worker.inference.results.quantities.column import Column
 from marginald_worker.inference.results.tails import heavy_tails
@@ -63,12 +63,12 @@ def marginals_of(
     """Of columns that `values` names. A quantity that is never finite has no marginal."""
     found: dict[str, Marginal] = {}
     lost: dict[str, float] = {}
-    worst = np.zeros(SCENARIOS)
+    worst = np.zeros(REPLICATES)
     for column in columns:
         stop_if_asked()
         if column.lost > _WORTH_A_WARNING:
             lost[column.name] = column.lost
-        errors: Array | None = np.ones(SCENARIOS)
+        errors: Array | None = np.ones(REPLICATES)
         if len(column.mean):
             found[column.name], errors = column.marginal()
         if errors is not None:
