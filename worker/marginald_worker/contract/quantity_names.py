@@ -68,7 +68,7 @@ def _check_names(names: Sequence[str]) -> None:
 def _reordered(table: Array, names: Sequence[str], wanted: Sequence[str], may_lack: bool) -> Array:
     place = {name: index for index, name in enumerate(wanted)}
     # A vector that is null at every point of a batch looks like a scalar.
-    blank = {names[column] for column in np.flatnonzero(np.isnan(table).all(axis=0))}
+    blank = {names[column] for column in np.flatnonzero(np.isnan(table).all(axis=0)).tolist()}
     blank = {name for name in blank if name not in place and f"{name}[1]" in place}
     kept = [column for column, name in enumerate(names) if name not in blank]
     table, names = table[:, kept], [names[column] for column in kept]

@@ -197,7 +197,7 @@ def checked(control: ControlVariate, particles: Sequence[Particles]) -> Check:
     unsampled = float((believed - masses).min(axis=0).sum())
     unsampled /= 1 + unsampled
     paid_for_free = np.exp(np.minimum(sample.log_volume_at(u) - log_volume, _LARGEST_LOG))
-    variance = control.coefficient**2 * masses.var(axis=0, ddof=1) @ paid_for_free
+    variance = control.coefficient**2 * _expected_square(masses.std(axis=0, ddof=1), paid_for_free)
     inflation = float(np.sqrt(max(1.0, variance / (control.residuals @ control.residuals + 1e-30))))
 
     paid, free = control.relative(sample.log_weight), np.median(masses, axis=0)
@@ -210,3 +210,15 @@ def checked(control: ControlVariate, particles: Sequence[Particles]) -> Check:
     ).T
     errors = Bootstrap(control.all_sums(edges, inflation), _CHECK_LEVELS).worst()
     return Check(control, inflation, unsampled, min(1.0, bound(errors) + unsampled))
+
+
+def _expected_square(sds: Array, paid_for_free: Array) -> float:
+    """Of the error that the folds' disagreement foretells, from its sd in each free point's mass.
+
+    Its variance is unbounded where paid points hardly ever land. But a place where none has landed
+    can err by no more than its own disagreement, so those are summed as they are.
+    """
+    order = np.argsort(-sds * paid_for_free)
+    sds, variances = sds[order], (sds**2 * paid_for_free)[order]
+    rest = np.append(np.cumsum(variances[::-1])[::-1], 0.0)
+    return float((np.append(0.0, np.cumsum(sds)) ** 2 + rest).min())
