@@ -23,7 +23,7 @@ def first_starts(
 ) -> tuple[tuple[Start, ...], tuple[Start, ...]]:
     """The best points, among the guess, scattered ones and earlier runs; and others to climb too.
 
-    Those are the `known` optima of a former posterior, or a guess that the user vouches for.
+    Those are the `known` optima of a former posterior, or else the guess of a calibration.
     """
     problem, k = target.problem, len(target.problem.inputs)
     has_a_lead = one_mode or bool(len(target) or known)
@@ -37,11 +37,20 @@ def first_starts(
         starts.first_points(target, 4 if has_a_lead else count, rng)
     u, log_p = starts.best_starts(*target.seen(), target)
     guess = starts.first_guess(target)[None]
-    is_vouched = one_mode and target.space.guessed.any() and problem.observations is not None
-    if is_vouched and not others and (u[0] != guess[0])[problem.inputs].any():
+    is_worth_it = target.space.guessed.any() and problem.observations is not None
+    if (
+        is_worth_it
+        and not len(target.earlier)
+        and not others
+        and (u[0] != guess[0])[problem.inputs].any()
+    ):
         others = starts_at(*starts.best_starts(guess, target(guess), target))
     # Workers that one climb would leave idle take the next best starts.
-    count = 1 if has_a_lead else int(np.clip(problem.workers // (k + 1), 1, tuning.FIRST_CLIMBS))
+    count = (
+        1
+        if has_a_lead
+        else int(np.clip(problem.workers // (k + 1), 1, tuning.FIRST_CLIMBS - len(others)))
+    )
     return starts_at(u[:count], log_p[:count], fair=True), others
 
 
