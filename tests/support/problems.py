@@ -27,9 +27,11 @@ def problem(function, bounds, tolerance=0.01, budget=200_000, initial=None):
     return Problem(names, lower, upper, guess, evaluate, tolerance, budget)
 
 
-def adapt(function, bounds, seed=1, starts=None, **options):
+def adapt(function, bounds, seed=1, starts=None, one_mode=False, **options):
     rng = np.random.default_rng(seed)
-    return adaptive.solve(problem(function, bounds, **options), AdaptiveOptions(starts), rng)
+    return adaptive.solve(
+        problem(function, bounds, **options), AdaptiveOptions(starts, one_mode), rng
+    )
 
 
 def over_box(function, bounds, seed=1, tolerance=0.01, budget=2**22, **options):

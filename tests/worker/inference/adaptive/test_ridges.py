@@ -39,7 +39,7 @@ def test_a_deep_funnel():
 
 @pytest.fixture(scope="module")
 def centred_schools():
-    """The estimate, and the true CDFs."""
+    """The estimate, and the true CDFs. The budget is for sampling, and leaves no room to search."""
 
     def log_density(mu, tau, *theta):
         effects = stats.norm.logpdf(
@@ -51,7 +51,7 @@ def centred_schools():
     truth = eight_schools.cdfs()
     names = ["mu", "tau", *(f"theta[{school}]" for school in "ABCDEFGH")]
     cdfs = [lambda x, name=name: np.interp(x, *truth[name]) for name in names]
-    return adapt(log_density, [FREE, POSITIVE] + [FREE] * 8, budget=8000), cdfs
+    return adapt(log_density, [FREE, POSITIVE] + [FREE] * 8, one_mode=True, budget=8000), cdfs
 
 
 def test_a_centred_hierarchy_from_the_neck_of_its_funnel(centred_schools):

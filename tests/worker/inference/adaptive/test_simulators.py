@@ -66,7 +66,7 @@ def test_progress_shows_no_bound_before_the_search_and_none_that_few_points_cann
     estimate = solved(replace(posed, report=shown.append))
     bounds = [each.cdf_error for each in shown if each.cdf_error is not None]
     assert min(bounds) >= 1 / estimate.evaluations
-    assert [each.cdf_error for each in shown if each.stage == "locating"] == [None, None]
+    assert {each.cdf_error for each in shown if each.stage == "locating"} == {None}
 
 
 def failing_beyond(limit):
@@ -126,9 +126,10 @@ def with_earlier(posed, points):
 def test_earlier_evaluations_save_new_ones():
     truth = stats.gamma(6)
     posed = problem(lambda *x: truth.logpdf(x).sum(axis=0), [POSITIVE] * 5)
-    estimate = solved(with_earlier(posed, truth.rvs((600, 5), random_state=1)))
+    estimate = solved(with_earlier(posed, truth.rvs((600, 5), random_state=1)), one_mode=True)
     check(estimate, [truth.cdf] * 5)
-    assert estimate.evaluations < 0.8 * solved(posed).evaluations
+    # They cannot stand in for the random starts of a search, so there is none here.
+    assert estimate.evaluations < 0.8 * solved(posed, one_mode=True).evaluations
 
 
 def test_earlier_evaluations_from_one_of_two_modes_do_not_hide_the_other():

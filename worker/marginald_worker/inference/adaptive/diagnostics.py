@@ -8,6 +8,7 @@ from marginald_worker.errors import JobError
 from marginald_worker.inference import tuning
 from marginald_worker.inference.adaptive.sampler import Sampler
 from marginald_worker.inference.checks.lost_mass import refuse_if_much
+from marginald_worker.inference.checks.tails import check_outward
 from marginald_worker.inference.estimate import Notice
 from marginald_worker.inference.estimator.importance_sample import Sample
 from marginald_worker.inference.optimise.climb import Mode
@@ -20,6 +21,8 @@ _HEAVIEST_SHAPE = 0.7
 _HARMLESS = 20.0
 # No proper posterior is this many times wider than its own mode.
 _RUNAWAY = 1e8
+# One that is this many times wider is worth a look.
+_GROWN = 30.0
 # Of the way from the median to the last value that floating point can hold.
 _OUTERMOST = 0.85
 
@@ -62,6 +65,8 @@ def check_proper(sampler: Sampler, modes: Sequence[Mode]) -> None:
     at_modes = np.max([np.linalg.norm(mode.root, axis=1) for mode in modes], axis=0)
     widths = [np.linalg.norm(region.normal.roots[0], axis=1) for region in sampler.regions]
     growth = np.max(widths, axis=0) / at_modes
+    if growth.max() > _GROWN and sampler.target.density.remaining:
+        check_outward(sampler.target, modes[0])
     if growth.max() > _RUNAWAY:
         name = sampler.target.density.problem.names[int(np.argmax(growth))]
         raise JobError(

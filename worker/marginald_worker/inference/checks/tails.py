@@ -7,7 +7,7 @@ from marginald_worker.inference.optimise.climb import Mode
 from marginald_worker.inference.optimise.schedule import Task, run, run_together
 from marginald_worker.inference.posterior.priors import BetaPrior, has_pole_at_zero
 from marginald_worker.inference.posterior.target import Target
-from marginald_worker.inference.problem import Array
+from marginald_worker.inference.problem import Array, Mask
 
 # The walk starts here, in conditional standard deviations, where a normal has long fallen off.
 _FIRST_REACH = 5.0
@@ -28,21 +28,38 @@ def check_tails(target: Target, mode: Mode) -> None:
         (j, sign) for j in _unproven_axes(target) for sign in (1, -1) if (j, sign) not in poles
     ]
     walks = [_walk(target, mode, axis, sign * (spread / narrowing)[axis]) for axis, sign in sides]
-    names = target.density.problem.names
-    is_open = np.isin(range(target.dimension), _unproven_axes(target))
-    outward = np.where(is_open & (target.space.bounds == 0), mode.location, 0.0)
-    *ends, stays_high = run_together([*walks, _stays_high(mode, outward / spread)], target)
+    outward = _outward(target, mode)
+    *ends, stays_high = run_together([*walks, _stays_high(mode, outward)], target)
     for (axis, sign), endless in zip(sides, ends, strict=True):
         if endless and not _is_neck(target, mode, axis, sign * (spread / narrowing)[axis]):
             raise JobError("improper_posterior", _describe(target, axis, sign))
     if narrowing.max() > _RIDGE:
-        involved = narrowing > np.sqrt(_RIDGE)
-    elif stays_high:
-        involved = outward != 0  # as in a logistic regression whose classes are separated
-    else:
-        return
-    along = ", ".join(names[j] for j in np.flatnonzero(involved)[:_RIDGE_NAMES])
-    raise JobError(
+        raise _endless_ridge(target, narrowing > np.sqrt(_RIDGE))
+    if stays_high:  # as in a logistic regression whose classes are separated
+        raise _endless_ridge(target, outward != 0)
+
+
+def check_outward(target: Target, mode: Mode) -> None:
+    """Raise if the log density never falls on the way out through the best point seen.
+
+    A first climb may stop short of an endless ridge that sampling then follows.
+    """
+    u, log_p = target.seen()
+    best = Mode(u[log_p.argmax()], float(log_p.max()), mode.root)
+    outward = _outward(target, best)
+    if run(_stays_high(best, outward), target):
+        raise _endless_ridge(target, outward != 0)
+
+
+def _outward(target: Target, mode: Mode) -> Array:
+    """The direction away from the origin in the unbounded parameters, in sds."""
+    is_open = np.isin(range(target.dimension), _unproven_axes(target)) & (target.space.bounds == 0)
+    return np.asarray(np.where(is_open, mode.location, 0.0) / np.linalg.norm(mode.root, axis=1))
+
+
+def _endless_ridge(target: Target, involved: Mask) -> JobError:
+    along = ", ".join(target.problem.names[j] for j in np.flatnonzero(involved)[:_RIDGE_NAMES])
+    return JobError(
         "improper_posterior",
         f"The density does not fall off along a combination of {along}: the data cannot pin "
         "them down. Fix one of them, or give them proper priors.",
