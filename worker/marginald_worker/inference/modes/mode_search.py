@@ -188,7 +188,7 @@ class ModeSearch:
         arrived = np.zeros(len(u), dtype=bool)
         if target.problem.observations is None and len(u):
             arrived, is_concave = on_its_normal(best, u, log_p, target, drop)
-            self.is_nonconcave |= not is_concave
+            self.is_nonconcave |= not is_concave and target.dimension > tuning.WELL_COVERED
         self.visits += (Visit(best, self.climbs + int(arrived.sum()), True),) * int(arrived.sum())
         self.unfinished += starts_at(u[~arrived], log_p[~arrived], fair=True)
         self.drawn = drawn

@@ -21,6 +21,7 @@ _MISFIT, _TOP_WITHIN = 0.002, 1.5
 _CONCAVE_SLACK = 0.1
 # In sds. With this ratio between them, one of the points falls in any valley before another peak.
 _ALONG_SCALE = 3 * 1.7 ** np.arange(12)
+_MOST_TURNS, _TOWARD_ITS_SCALE = 3, np.linspace(0, 1, 5)
 
 
 @dataclass(frozen=True)
@@ -63,24 +64,49 @@ def _has_one_peak_in_scale(mode: Mode, starts: Array, space: Space, drop: float)
 
 
 def _path_to(mode: Mode, start: Array, log_p: float, space: Space, drop: float) -> Task[Path]:
-    """Along a line that is straight on the parameters' own scale, with the noise scale held."""
-    if space.angles.any():
-        return Path(is_normal=False, is_concave=False)
+    """Under a wide noise scale the priors draw the top aside. The path then goes to that top, on to
+    a better scale, and tries again."""
+    axis, (path, top) = _noise_scale(space), (yield from _line_to(mode, start, log_p, space, drop))
+    for _ in range(_MOST_TURNS):
+        if path.is_normal or top is None or axis is None:
+            break
+        points = np.tile(top, (len(_TOWARD_ITS_SCALE), 1))
+        points[:, axis] += _TOWARD_ITS_SCALE * (mode.location[axis] - top[axis])
+        log_ps = yield points
+        if (best := int(log_ps.argmax())) == 0:
+            break
+        path, top = yield from _line_to(mode, points[best], log_ps[best], space, drop)
+    return path
+
+
+def _line_to(
+    mode: Mode, start: Array, log_p: float, space: Space, drop: float
+) -> Task[tuple[Path, Array | None]]:
+    """Straight on the parameters' own scale, with the noise scale held. Also gives the top of the
+    line, if that is a parabola."""
     end, axis = mode.location.copy(), _noise_scale(space)
+    if space.angles.any():
+        return Path(is_normal=False, is_concave=False), None
     if axis is not None:
         end[axis] = start[axis]
-    ends = space.natural(np.array([start, end]))
-    with np.errstate(all="ignore"):
-        inner = space.mapped(ends[0] + np.outer([1 / 3, 2 / 3], ends[1] - ends[0]))
+    first, last = space.natural(np.array([start, end]))
+
+    def along(shares: list[float]) -> Array:
+        with np.errstate(all="ignore"):
+            return space.mapped(first + np.outer(shares, last - first))
+
+    inner = along([1 / 3, 2 / 3])
     asked = yield (inner if axis is None else np.vstack([inner, end]))
     if not np.isfinite(line := np.r_[log_p, asked, mode.log_p][:4]).all():
-        return Path(is_normal=False, is_concave=False)
+        return Path(is_normal=False, is_concave=False), None
     line -= space.log_jacobian(np.vstack([start, inner, end]))
-    rises, axis_curvatures = np.diff(line), -np.diff(line, 2)
-    is_concave = bool((axis_curvatures > -2 * drop - _CONCAVE_SLACK * np.abs(rises[1:])).all())
-    if not (axis_curvatures.min() > 0 and np.ptp(axis_curvatures) < _MISFIT * np.ptp(line)):
-        return Path(False, is_concave)
+    rises, curvatures = np.diff(line), -np.diff(line, 2)
+    is_concave = bool((curvatures > -2 * drop - _CONCAVE_SLACK * np.abs(rises[1:])).all())
+    if not (curvatures.min() > 0 and np.ptp(curvatures) < _MISFIT * np.ptp(line)):
+        return Path(False, is_concave), None
     # In thirds of the line, and then in the mode's sds.
-    overshoot = rises[-1] / axis_curvatures[-1] - 0.5
-    third = mode.distance(mode.location + inner[1] - end)
-    return Path(bool(abs(overshoot) * third < _TOP_WITHIN), is_concave)
+    overshoot = rises[-1] / curvatures[-1] - 0.5
+    is_normal = abs(overshoot) * mode.distance(mode.location + inner[1] - end) < _TOP_WITHIN
+    return Path(bool(is_normal), is_concave), along(
+        [float(np.clip(1 + overshoot / 3, 0, 1 - 1e-3))]
+    )[0]

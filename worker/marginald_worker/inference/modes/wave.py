@@ -129,6 +129,8 @@ class Wave:
         mode = None if give_up(last, np.inf) else (yield from self._climb(last, give_up))
         self._under_way -= 1
         del self.unfinished[index]
+        if mode is not None and not np.isfinite(mode.log_mass):
+            last, mode = mode, None  # its normal is too thin or too wide for floating point
         if (top := top or self._reached(mode or last)) or mode is None:
             self.endings.append(Ending(top or last, start.fair, is_stray=top is None))
         else:

@@ -45,7 +45,9 @@ class Mode:
 
     @property
     def log_mass(self) -> float:
-        """Laplace's estimate, less the constant."""
+        """Laplace's estimate, less the constant; -inf where an sd is lost to floating point."""
+        if not (np.abs(np.log10(np.abs(self.root).max(axis=1) + 1e-300)) < 150).all():
+            return -np.inf
         return self.log_p + float(np.linalg.slogdet(self.root)[1])
 
     def distance(self, points: Array) -> Array:
