@@ -29,6 +29,8 @@ FAIR_CLIMBS, FEWEST_FAIR, MOST_DRAWN = 16, 10, 1024
 that holds a quarter once in 100. The other two apply where most starts have no density."""
 WELL_COVERED = 2
 """With so few parameters the starts leave little room, and only where their climbs end counts."""
+FEW_STRAYS = 0.15
+"""Of a wave. More climbs than this that stall far below the top are a sign of other modes."""
 NARROWEST_WAVE, WIDEST_WAVE, MOST_CLIMBS = 8, 256, 128
 """A later wave is up to twice the climbs so far, which keeps the rounds few and wide."""
 DRAWS_FOR_A_CLIMB = 12

@@ -117,8 +117,7 @@ class ModeSearch:
         known = known or self.laplace_basins(self.modes)
         target, best, basins = self.target, self.modes[0], [*known, *self._lesser(known)]
         if self._is_unprobed():
-            # An emulator of predictions sees a mode's surroundings for free.
-            nearby = self.is_nonconcave or target.problem.observations is None
+            nearby = self.is_nonconcave or not self._sees_surroundings
             found = hints.behind_valleys(best, basins, nearby, target, self.rule, rng)
             self.unfinished = (*starts_at(*found), *self.unfinished)
             self.probed += (best,)
@@ -167,6 +166,15 @@ class ModeSearch:
         return self.laplace_basins(
             [m for m, own in zip(self.optima, owner, strict=True) if own < 0]
         )
+
+    @property
+    def _sees_surroundings(self) -> bool:
+        """Whether they show anyway: to an emulator of predictions, or to starts in a small box."""
+        space = self.target.space
+        is_small_box = (
+            len(space.axes) <= tuning.WELL_COVERED and (space.angles | (space.bounds == 2)).all()
+        )
+        return bool(is_small_box or self.target.problem.observations is not None)
 
     @property
     def _looks(self) -> int:
@@ -242,6 +250,5 @@ class ModeSearch:
             self.optima = (*modes, *new)
             self.scales = tuple(wave.scales.held)
             self._distrust(wave.wrong_gradients)
-            self.is_nonconcave |= len(self.optima) > 1 or any(
-                each.is_stray for each in wave.endings
-            )
+            strays = sum(each.is_stray for each in wave.endings) / max(1, len(wave.endings))
+            self.is_nonconcave |= len(self.optima) > 1 or strays > tuning.FEW_STRAYS
