@@ -76,7 +76,11 @@ class Region:
         emulators, errors = list(self.emulators), []
         for index, each in enumerate(emulators):
             emulators[index] = each.fitted(data, target, rng)
-            errors.append(held_out_error(emulators[index], data) if len(emulators) > 1 else 0.0)
+            errors.append(
+                held_out_error(emulators[index], data, tuning.THIN_COVER)
+                if len(emulators) > 1
+                else 0.0
+            )
             if (
                 errors[-1] < tuning.GOOD_EMULATOR
                 or np.sum(data.fold >= 0) < tuning.POINTS_TO_CHOOSE

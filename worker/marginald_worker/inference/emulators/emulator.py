@@ -63,13 +63,16 @@ class Emulator(LogDensities, Protocol):
         """
 
 
-def held_out_error(log_ps: LogDensities, data: Training) -> float:
-    """The squared Hellinger distance at the sampled points, as a share of their mass."""
+def held_out_error(log_ps: LogDensities, data: Training, most: float = tuning.TRUST) -> float:
+    """The squared Hellinger distance at the sampled points, as a share of their mass.
+
+    A value counts up to `most` nats above the expected one.
+    """
     data = data.selected(data.fold >= 0)
     if not len(data.u):
         return 0.0
     predicted = log_ps(data.u)[data.fold, np.arange(len(data.u))]
-    roots = np.exp(np.minimum(np.array([predicted, data.log_p]) - data.expected, tuning.TRUST) / 2)
+    roots = np.exp(np.minimum(np.array([predicted, data.log_p]) - data.expected, most) / 2)
     return float((np.diff(roots, axis=0) ** 2).sum() / (roots[1] @ roots[1] + 1e-300))
 
 
