@@ -198,7 +198,8 @@ def checked(control: ControlVariate, particles: Sequence[Particles]) -> Check:
     unsampled /= 1 + unsampled
     paid_for_free = np.exp(np.minimum(sample.log_volume_at(u) - log_volume, _LARGEST_LOG))
     variance = control.coefficient**2 * _expected_square(masses.std(axis=0, ddof=1), paid_for_free)
-    inflation = float(np.sqrt(max(1.0, variance / (control.residuals @ control.residuals + 1e-30))))
+    seen_variance = float(control.residuals @ control.residuals) + 1e-30
+    inflation = max(1.0, float(variance) / seen_variance) ** 0.5
 
     paid, free = control.relative(sample.log_weight), np.median(masses, axis=0)
     edges = np.quantile(
