@@ -96,7 +96,8 @@ if together they hold this share of the mass."""
 PROFILE_EVERY, PROFILE_BELOW = 3, 0.03
 """Once settled, slices are taken at every so many stages, and at each whose bound is this low."""
 PAID_PROFILE_FROM, PAID_PROFILE_BELOW = 300, 0.01
-"""Paid slices wait for this many points, and come when slices are due or the bound is this low."""
+"""Paid slices come when slices are due or the bound is this low. With many parameters, or a higher
+bound, they wait for this many points."""
 OPEN_TAIL, OPEN_TAIL_CONFIRMED = 1.0, 1.75
 """They follow a tail that is within this many nats of the average log density: by the paid points,
 and by the surrogate. A normal's tail is 2.2 to 3.7 nats down."""

@@ -90,7 +90,7 @@ def test_a_centred_hierarchy_whose_climb_stalls_above_the_neck(seed):
     check(adapt(log_density, [POSITIVE] + [FREE] * 4, seed), [cdf] + [None] * 4, log_evidence)
 
 
-@pytest.mark.parametrize(("bounds", "seed"), [(POSITIVE, 4), (FREE, 1), (FREE, 7)])
+@pytest.mark.parametrize(("bounds", "seed"), [(POSITIVE, 4), (POSITIVE, 7), (FREE, 1), (FREE, 7)])
 def test_only_a_product_is_known(bounds, seed):
     """A hyperbola has long arms, and with no bound, a second branch beyond a valley."""
 

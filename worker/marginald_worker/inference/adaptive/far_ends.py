@@ -61,6 +61,8 @@ def with_far_ends(
         1, target.dimension / tuning.FEW_PARAMETERS
     )
     may_pay &= is_due or check.error < tuning.PAID_PROFILE_BELOW
+    # A small job may converge before it has that many points, with a ridge cut short.
+    may_pay |= check.error < tuning.PAID_PROFILE_BELOW and target.dimension <= tuning.FEW_PARAMETERS
     may_pay &= not surrogate.knows_predictions
     updated, missing = list(regions), 0.0
     shares = special.softmax([region.log_mass for region in regions])
@@ -160,14 +162,16 @@ def _with_open_tails_followed(
     ends of the parameter are then followed, since a funnel that has a neck has a mouth too.
     """
     core, weight = region.proposal.core, special.softmax(free.log_weight)
-    if np.isfinite(paid.log_weight).sum() < tuning.PAID_PROFILE_FROM / 3:
+    count = np.isfinite(paid.log_weight).sum()
+    if count < 4 * _FEWEST_IN_A_TAIL:
         return region
 
     def is_open(end: _End) -> bool:
         outward = end.sign * free.u[:, end.axis]
         beyond = np.flatnonzero(outward > end.sign * paid.u[end.rows[-1], end.axis])
         is_high = (
-            end.level > -tuning.OPEN_TAIL
+            count >= tuning.PAID_PROFILE_FROM / 3
+            and end.level > -tuning.OPEN_TAIL
             and _level(free, weight, beyond, 2) > -tuning.OPEN_TAIL_CONFIRMED
         )
         inner, outer = np.diff(
