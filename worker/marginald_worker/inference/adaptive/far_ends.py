@@ -57,10 +57,10 @@ def with_far_ends(
     """The regions with the slices that they lacked, and the check with what those may hide."""
     sample, surrogate = check.control.sample, check.control.surrogate
     is_due = sample.rounds % tuning.PROFILE_EVERY == 0 and check.error < tuning.SETTLED
-    may_pay = sample.total > tuning.PAID_PROFILE_FROM * max(
+    is_ample = sample.total > tuning.PAID_PROFILE_FROM * max(
         1, target.dimension / tuning.FEW_PARAMETERS
     )
-    may_pay &= is_due or check.error < tuning.PAID_PROFILE_BELOW
+    may_pay = is_ample and (is_due or check.error < tuning.PAID_PROFILE_BELOW)
     # A small job may converge before it has that many points, with a ridge cut short.
     may_pay |= check.error < tuning.PAID_PROFILE_BELOW and target.dimension <= tuning.FEW_PARAMETERS
     may_pay &= not surrogate.knows_predictions
@@ -84,7 +84,9 @@ def with_far_ends(
             paid = Particles(sample.u[own], sample.log_p[None, own], sample.log_volume[own])
             try:
                 others = [each.basin for each in updated if each is not regions[index]]
-                region = _with_open_tails_followed(region, paid, particles[index], others, target)
+                region = _with_open_tails_followed(
+                    region, paid, particles[index], others, target, is_ample
+                )
             except BudgetSpentError:
                 missed = 1.0
         unsampled = [_unsampled(each.slices, region, sample, rng) for each in region.profiles]
@@ -154,12 +156,18 @@ def _with_free_slices(
 
 
 def _with_open_tails_followed(
-    region: Region, paid: Particles, free: Particles, others: Sequence[Basin], target: Target
+    region: Region,
+    paid: Particles,
+    free: Particles,
+    others: Sequence[Basin],
+    target: Target,
+    is_ample: bool,
 ) -> Region:
     """A tail is open if its marginal ends abruptly, or if it is about as high as the rest.
 
-    The few outermost points give a noisy level, which the surrogate must nearly confirm. Both
-    ends of the parameter are then followed, since a funnel that has a neck has a mouth too.
+    The few outermost points give a noisy level, which counts only if the sample `is_ample` and the
+    surrogate nearly confirms it. Both ends of the parameter are then followed, since a funnel that
+    has a neck has a mouth too.
     """
     core, weight = region.proposal.core, special.softmax(free.log_weight)
     count = np.isfinite(paid.log_weight).sum()
@@ -170,7 +178,8 @@ def _with_open_tails_followed(
         outward = end.sign * free.u[:, end.axis]
         beyond = np.flatnonzero(outward > end.sign * paid.u[end.rows[-1], end.axis])
         is_high = (
-            count >= tuning.PAID_PROFILE_FROM / 3
+            is_ample
+            and count >= tuning.PAID_PROFILE_FROM / 3
             and end.level > -tuning.OPEN_TAIL
             and _level(free, weight, beyond, 2) > -tuning.OPEN_TAIL_CONFIRMED
         )
